@@ -1,0 +1,10 @@
+"""Local Hybrid Monte Carlo on a free lattice field, after hep-lat/9708024.
+
+The public Python surface is this module's ``__all__`` and that of ``lhmc_cli.model``,
+``lhmc_cli.exact``, ``lhmc_cli.simulate`` and ``lhmc_cli.analysis``. The rest is internal.
+"""
+
+from lhmc_cli.errors import LhmcError, Refused
+
+__all__ = ["LhmcError", "Refused", "__version__"]
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""What the numba kernels of both engines share. Importing it imports numba."""

@@ -1,0 +1,208 @@
+"""Eight-lane vectors of float64 and uint64 for numba, as LLVM's own vector types.
+
+Left to itself the compiler stops at 256 bits and cannot vectorise a recurrence. Written out, the
+same code becomes AVX-512, AVX2 or NEON, and gives the same bits on each. The arithmetic operators
+work lane by lane and broadcast scalars. Everything here is callable only from compiled code.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: Any, element: Any) -> None:
+        self.scalar = scalar
+        self.llvm = ir.VectorType(element, LANES)
+        super().__init__(name=f"Vector({scalar})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+REALS = Vector(types.float64, ir.DoubleType())
+WORDS = Vector(types.uint64, ir.IntType(64))
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros on a cache line, with a vector's worth of readable zeros on either side."""
+    size = int(np.prod(shape))
+    store = np.zeros(size + 3 * LANES)
+    start = LANES + (-store.ctypes.data // 8) % LANES
+    return store[start : start + size].reshape(shape)
+
+
+def _pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """``value`` as the type ``wanted``, broadcast if need be."""
+    if isinstance(given, Vector) or not isinstance(wanted, Vector):
+        return context.cast(builder, value, given, wanted)
+    scalar = context.cast(builder, value, given, wanted.scalar)
+    first = builder.insert_element(ir.Constant(wanted.llvm, None), scalar, _INDEX(0))
+    return _pick(builder, first, first, [0] * LANES)
+
+
+def _lanewise(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """The signature and code of an operation on operands that are all widened to one type."""
+    common = next((t for t in operands if isinstance(t, Vector)), types.float64)
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, v, t, common) for v, t in pairs))
+
+    return (result or common)(*operands), code
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = values[0].type
+    suffix = f"v{LANES}f64" if isinstance(kind, ir.VectorType) else "f64"
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, values)
+
+
+def _define(operation: Any, on_reals: str, on_words: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        name = on_words if WORDS in (a, b) else on_reals
+        return _lanewise(None, (a, b), lambda builder, x, y: getattr(builder, name)(x, y))
+
+    @overload(operation, jit_options={"forceinline": True})
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants it to match the lambda
+        if isinstance(a, Vector) or isinstance(b, Vector):
+            return lambda a, b: apply(a, b)
+        return None
+
+
+for _operation, _on_reals, _on_words in [
+    (operator.add, "fadd", "add"),
+    (operator.sub, "fsub", "sub"),
+    (operator.mul, "fmul", "mul"),
+    (operator.truediv, "fdiv", ""),
+    (operator.and_, "", "and_"),
+    (operator.or_, "", "or_"),
+    (operator.xor, "", "xor"),
+    (operator.lshift, "", "shl"),
+    (operator.rshift, "", "lshr"),
+]:
+    _define(_operation, _on_reals, _on_words)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c with one rounding, on vectors or scalars."""
+    return _lanewise(None, (a, b, c), lambda builder, *values: _call(builder, "fma", *values))
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return _lanewise(None, (a,), lambda builder, x: _call(builder, "sqrt", x))
+
+
+@intrinsic
+def where_less(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """``yes`` in the lanes where a < b, else ``no``."""
+
+    def emit(builder: Any, x: Any, y: Any, first: Any, second: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", x, y), first, second)
+
+    return _lanewise(None, (a, b, yes, no), emit)
+
+
+@intrinsic
+def reinterpret(typing: Any, a: Any) -> Any:
+    """The same bits as the other vector type."""
+    other = WORDS if a == REALS else REALS
+    return _lanewise(other, (a,), lambda builder, x: builder.bitcast(x, other.llvm))
+
+
+@intrinsic
+def splat(typing: Any, a: Any) -> Any:
+    """A float in every lane."""
+    return REALS(a), lambda context, builder, _, v: _widen(context, builder, v[0], a, REALS)
+
+
+@intrinsic
+def ramp(typing: Any) -> Any:
+    """0.0, 1.0, … 7.0."""
+    return REALS(), lambda *_: ir.Constant(REALS.llvm, [float(i) for i in range(LANES)])
+
+
+@intrinsic
+def first(typing: Any, a: Any) -> Any:
+    """Lane 0 as a scalar."""
+    return a.scalar(a), lambda _, builder, __, v: builder.extract_element(v[0], _INDEX(0))
+
+
+def shuffle(*lanes: int) -> Any:
+    """A function of two vectors that picks these lanes from the sixteen."""
+
+    @intrinsic
+    def pick(typing: Any, a: Any, b: Any) -> Any:
+        return _lanewise(None, (a, b), lambda builder, x, y: _pick(builder, x, y, list(lanes)))
+
+    return pick
+
+
+def _access(array: Any, index: Any, element: Any, stride: int, value: Any = None) -> Any:
+    """Load, or with ``value`` store, an ``element`` at an unchecked flat position."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        position = context.cast(builder, values[1], index, types.intp)
+        address = builder.gep(data, [builder.mul(position, position.type(stride))])
+        pointer = builder.bitcast(address, context.get_value_type(element).as_pointer())
+        size = array.dtype.bitwidth // 8
+        if value is None:
+            return builder.load(pointer, align=size)
+        builder.store(_widen(context, builder, values[2], value, element), pointer, align=size)
+        return context.get_dummy_value()
+
+    return (element(array, index) if value is None else types.void(array, index, value)), code
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The eight numbers from flat position ``index`` on."""
+    return _access(array, index, REALS if array.dtype == types.float64 else WORDS, 1)
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    return _access(array, index, REALS if array.dtype == types.float64 else WORDS, 1, value)
+
+
+@intrinsic
+def peek(typing: Any, array: Any, index: Any) -> Any:
+    """The one number at flat position ``index``, without the cost of negative indices."""
+    return _access(array, index, array.dtype, 1)
+
+
+def _site(field: Any) -> tuple[Any, int]:
+    return (types.float64, 1) if field.ndim == 1 else (REALS, LANES)
+
+
+@intrinsic
+def get(typing: Any, field: Any, site: Any) -> Any:
+    """A site's value: a float if the field has shape (V,), a vector if it has shape (V, 8)."""
+    return _access(field, site, *_site(field))
+
+
+@intrinsic
+def put(typing: Any, field: Any, site: Any, value: Any) -> Any:
+    return _access(field, site, *_site(field), value)

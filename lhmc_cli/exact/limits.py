@@ -1,0 +1,88 @@
+"""What is being asked of a route, and the limits past which it is refused before it starts."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from lhmc_cli.errors import Refused
+from lhmc_cli.model.runs import Run
+
+MAX_SECONDS = 600.0
+MAX_BYTES = 4e9
+MAX_LAGS = 10**7
+MAX_EIGEN = 2048  # the largest matrix whose eigenvalues are found
+MAX_POLES = 256  # the largest matrix that is split into partial fractions
+MIN_GAP = 1e-7  # a numerical sum in double precision has a relative error near 1e-16/(2 − ζ)
+
+FLOPS = 5e10  # estimates are for two cores of a 2023 server
+SMALLER = "try a smaller L, L = inf or lhmc-simulate"
+
+
+@dataclass(frozen=True)
+class Task:
+    """The sum A, C(t) up to ``lags``, the partial fractions, or the slowest decay rate."""
+
+    kind: Literal["sum", "lags", "poles", "rate"] = "sum"
+    lags: int = 0
+    max_seconds: float = MAX_SECONDS
+
+    def allow(self, seconds: float, size: float, remedy: str = SMALLER) -> None:
+        """Refuse work with this estimated time, and memory in bytes, if either is too much."""
+        if size > MAX_BYTES:
+            raise Refused(
+                f"this would need about {size / 1e9:.3g} GB, past the limit of "
+                f"{MAX_BYTES / 1e9:g} GB; {remedy}"
+            )
+        if seconds > self.max_seconds:
+            raise Refused(
+                f"this would take about {_duration(seconds)}, past the limit of "
+                f"{_duration(self.max_seconds)} (--max-time); {remedy}"
+            )
+
+    @property
+    def spectral(self) -> bool:
+        return self.kind in ("poles", "rate")
+
+    def spectral_seconds(self, size: int, blocks: float = 1) -> float:
+        """The time to take ``blocks`` matrices apart, if they are within the limit."""
+        limit, what = MAX_EIGEN, "an exponential time"
+        if self.kind == "poles":
+            limit, what = MAX_POLES, "--poles"
+        if size > limit:
+            raise Refused(
+                f"{what} would need the eigenvectors of a matrix of size {size}, past the limit "
+                f"of {limit}; try a smaller L, or --lags"
+            )
+        return blocks * (2e-3 + (4e-7 if self.kind == "poles" else 4e-9) * size**3)
+
+
+def _duration(seconds: float) -> str:
+    for unit, name in [(3.15e7, "years"), (86400, "days"), (3600, "hours"), (60, "minutes")]:
+        if seconds >= 2 * unit:
+            return f"{seconds / unit:.3g} {name}"
+    return f"{seconds:.2g} s"
+
+
+def precise(run: Run) -> bool:
+    """Whether double precision resolves the damping of a step."""
+    return sum(zeta.gap for zeta in run.zetas) >= MIN_GAP
+
+
+def require_precise(run: Run, task: Task) -> None:
+    if task.kind in ("sum", "rate") and not precise(run):
+        raise Refused(
+            f"2 - zeta is below {MIN_GAP:g}, where this route would lose its 8 digits; "
+            "try a larger m, a smaller zeta, or lex, even-odd or random at L = inf"
+        )
+
+
+def settling_steps(run: Run) -> float:
+    """About how many steps the slowest mode needs to decay by 1e-8."""
+    rates = [0.0, 0.0, 0.0]
+    for zeta in run.zetas:
+        g = zeta.gap / 2
+        for i, lam in enumerate([run.mass**2, run.mass**2 + 4 * run.lattice.d]):
+            h = run.hop(zeta) * lam / 2
+            rates[i] += 4 * g * h / (g + h) ** 2
+        rates[2] += zeta.value * zeta.gap  # det M = (1 − ζ)^V
+    return 4 + 37 / (min(rates) * run.every) if min(rates) > 0 else math.inf

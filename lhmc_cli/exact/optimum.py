@@ -1,0 +1,78 @@
+"""The ζ that minimises A. There may be several minima, so a scan comes before any refinement."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from lhmc_cli import feedback
+from lhmc_cli.errors import Refused
+from lhmc_cli.exact.limits import MAX_SECONDS
+from lhmc_cli.exact.results import Target, integrated
+from lhmc_cli.model import tunings
+from lhmc_cli.model.observables import as_observable
+from lhmc_cli.model.runs import Run
+from lhmc_cli.model.tunings import Zeta
+
+_STEP = 0.25  # in x = ln(ζ/(2 − ζ))
+_GIVE_UP = 6  # stop going outwards once 2A + 1 is this many times the best seen
+_NOISE = 1e-12
+_EVALUATIONS = 50  # about how many a search takes
+
+
+def _zeta(x: float) -> Zeta:
+    return Zeta.of(2 / (1 + math.exp(-x)))
+
+
+def best(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> Run:
+    """The run with ζ replaced by the one in (0, 2] that minimises A for this observable."""
+    from scipy.optimize import minimize_scalar
+
+    target = as_observable(observable, run.lattice)
+    tried: dict[Zeta, float] = {}
+
+    def A(zeta: Zeta, share: float = 1 / 8) -> float:
+        if zeta not in tried:
+            candidate = replace(run, zetas=(zeta,))
+            tried[zeta] = integrated(candidate, target, max_seconds=max_seconds * share)
+            advance(1)
+        return tried[zeta]
+
+    with feedback.progress("searching zeta", _EVALUATIONS) as advance:
+        try:
+            A(_zeta(0), 1 / _EVALUATIONS)
+        except Refused as refusal:
+            raise Refused(f"best needs some {_EVALUATIONS} values of A; for each, {refusal}") from None
+        try:
+            at_two = A(Zeta.of(2))
+        except Refused:
+            at_two = math.inf
+        scan = _scan(lambda x: A(_zeta(x)), at_two)
+        for (low, left), (_, middle), (high, right) in zip(scan, scan[1:], scan[2:], strict=False):
+            if middle <= min(left, right) and max(left, right) - middle > _NOISE * abs(middle):
+                minimize_scalar(lambda x: A(_zeta(x)), bounds=(low, high), options={"xatol": 1e-8})
+        found = min(tried, key=tried.__getitem__)
+        # A minimum at a named tuning, or at the end of the range, is given exactly.
+        named = [tunings.tuned(name, run.mass, run.lattice.d) for name in tunings.NAMES]
+        for zeta in [z for z in named if math.isclose(z.gap, found.gap, rel_tol=1e-2)]:
+            if A(zeta) <= tried[found] + _NOISE * abs(tried[found]):
+                found = zeta
+        if at_two <= tried[found] + _NOISE * abs(tried[found]):
+            found = Zeta.of(2)
+    return replace(run, zetas=(found,), tuning="best")
+
+
+def _scan(A: Callable[[float], float], at_two: float) -> list[tuple[float, float]]:
+    """(x, A) on a grid from ζ = 1 outwards, as far as a lower A is conceivable."""
+    values = {0.0: A(0)}
+    for step in (_STEP, -_STEP):
+        for i in range(1, int(34 / _STEP)):
+            try:
+                values[i * step] = A(i * step)
+            except Refused:
+                # Past the route's limit, which does no harm unless the minimum lies beyond it.
+                if values[(i - 1) * step] == min(at_two, *values.values()):
+                    raise
+                break
+            if 2 * values[i * step] + 1 > _GIVE_UP * (2 * min(values.values()) + 1) + 1e-6:
+                break
+    return sorted(values.items())

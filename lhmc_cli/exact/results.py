@@ -1,0 +1,106 @@
+"""Normalised results from a planned covariance, and the public functions built on them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Poles
+from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
+from lhmc_cli.exact.routes import plan
+from lhmc_cli.model.observables import Observable, as_observable
+from lhmc_cli.model.runs import Run
+
+Target = Observable | str | np.ndarray
+
+
+def _variance(value: float) -> float:
+    if not 0 < value < math.inf:
+        raise LhmcError("the observable does not fluctuate, so it has no autocorrelation")
+    return value
+
+
+def sum_of(part: Covariance) -> float:
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            return part.total() / _variance(part.variance()) + 0.0
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise Refused("the chain has a mode that never decays, so A does not exist") from None
+
+
+def lags_of(part: Covariance, n: int) -> np.ndarray:
+    values = part.lags(n)
+    return values / _variance(values[0]) + 0.0
+
+
+def poles_of(part: Covariance) -> Poles:
+    from lhmc_cli.exact.fractions import merged
+
+    found = part.poles()
+    return merged(replace(found, a=found.a / _variance(part.variance())), 1)
+
+
+def time_of(part: Covariance) -> float:
+    rate = part.rate()
+    return 1 / rate if rate > 0 else math.inf
+
+
+def lags_task(n: int, max_seconds: float) -> Task:
+    if not 0 <= n <= MAX_LAGS:
+        raise Refused(f"the number of lags must lie between 0 and {MAX_LAGS}, not {n}")
+    return Task("lags", n, max_seconds)
+
+
+def whole_chain(run: Run, task: Task) -> Covariance:
+    """A part whose rate is the chain's own, the slowest of any observable.
+
+    The action sees the slowest quadratic mode. In a fixed order that is the square of the slowest
+    linear one. In a randomised scheme either may be the slower, and no higher power is slower.
+    """
+    action = plan(run, as_observable("energy", run.lattice), task)
+
+    def slowest() -> float:
+        if run.scheme.kind == "random":
+            from lhmc_cli.exact.diagonal import random_decay
+
+            lattice = run.lattice
+            lam = lattice.eigenvalues(run.mass) if lattice.finite else np.array([run.mass**2])
+            return min(action.rate(), random_decay(run, lam)[0].min())
+        if run.scheme.kind == "random-lex" and run.lattice.finite:
+            from lhmc_cli.exact.hadamard import mean_decay
+
+            return min(action.rate(), mean_decay(run, np.arange(run.lattice.volume))[0].min())
+        return action.rate() / 2
+
+    return Deferred(action.method, lambda: Exponentials(1.0, slowest()))
+
+
+def integrated(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> float:
+    """A, the sum of C(t) from t = 1. ``observable`` is a name, or an array of K_q."""
+    target = as_observable(observable, run.lattice)
+    return sum_of(plan(run, target, Task(max_seconds=max_seconds)))
+
+
+def autocorrelation(
+    run: Run, observable: Target = "mag2", *, lags: int, max_seconds: float = MAX_SECONDS
+) -> np.ndarray:
+    """C(t) for t = 0…lags."""
+    target = as_observable(observable, run.lattice)
+    return lags_of(plan(run, target, lags_task(lags, max_seconds)), lags)
+
+
+def poles(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> Poles:
+    """The partial fractions of C(t), slowest first."""
+    target = as_observable(observable, run.lattice)
+    return poles_of(plan(run, target, Task("poles", 0, max_seconds)))
+
+
+def exponential_time(
+    run: Run, observable: Target | None = None, *, max_seconds: float = MAX_SECONDS
+) -> float:
+    """−1/ln|b| of the observable's slowest pole; of the whole chain if there is no observable."""
+    task = Task("rate", 0, max_seconds)
+    if observable is None:
+        return time_of(whole_chain(run, task))
+    return time_of(plan(run, as_observable(observable, run.lattice), task))

@@ -1,0 +1,201 @@
+"""One zone integral per scheme. Each ends as the finite-volume route, on quadrature nodes."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import combinations_with_replacement, count
+
+import numpy as np
+
+from lhmc_cli.errors import Refused
+from lhmc_cli.exact import bloch, hits
+from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials
+from lhmc_cli.exact.diagonal import lex_decay
+from lhmc_cli.exact.forms import Quadratic
+from lhmc_cli.exact.limits import Task, require_precise
+from lhmc_cli.exact.pairs import Blocks, PairQuadratic
+from lhmc_cli.exact.zone import panels
+from lhmc_cli.exact.zone.density import density, folded
+from lhmc_cli.exact.zone.profile import Profile, opposite, product, profile
+from lhmc_cli.exact.zone.walk import walk
+from lhmc_cli.model.runs import Run
+
+MAX_DIM = 6
+_FINITE = "try a finite L, or a larger m"
+
+
+def part(run: Run, form: Quadratic, task: Task) -> Covariance:
+    kind, d = run.scheme.kind, run.lattice.d
+    if task.kind == "poles":
+        raise Refused("at L = inf this observable has a cut, not poles; use a finite L or --lags")
+    if d > MAX_DIM:
+        raise Refused(f"zone integrals go up to d = {MAX_DIM}; use a finite L")
+    K = profile(run, form)
+    if kind == "local-lex":
+        return _local_lex(run, K, form.isotropic, task)
+    terms = 2 * len(folded(product(K.T, K.T))) + 1
+    task.allow(0.05 * terms * (d - 1) ** 2 * (1 + K.reach / 16) ** 2, 0, _FINITE)
+    if kind == "random":
+        task.allow(*hits.cost(run, task), _FINITE)
+        return Deferred("zone-integral", lambda: _random(run, K))
+    task.allow(task.lags * (2e-3 + 1e-6 * task.lags * (kind == "even-odd")), 0, "try fewer lags")
+    if task.kind == "rate":
+        return Deferred("zone-integral", lambda: Exponentials(1.0, 2 * _slowest(run)))
+    integral = _even_odd if kind == "even-odd" else _lex
+    return Deferred("zone-integral", lambda: integral(run, K, task))
+
+
+def _converged(levels: Iterator[Covariance], task: Task) -> Covariance:
+    """The first of ever finer rules that agrees with the one before."""
+    previous = None
+    for level in levels:
+        values = level.lags(task.lags)
+        scale = np.full(len(values), values[0])
+        if task.kind == "sum":
+            total = level.total()
+            values, scale = np.r_[values, total], np.r_[scale, max(abs(total), 1e-3 * values[0])]
+        if previous is not None and np.all(np.abs(values - previous) <= 2e-9 * scale):
+            return _Known(values[: task.lags + 1], values[-1])
+        previous = values
+    raise Refused(f"the integral over the zone did not converge to 8 digits; {_FINITE}")
+
+
+class _Known(Covariance):
+    def __init__(self, lags: np.ndarray, total: float) -> None:
+        self._lags, self._total = lags, total
+
+    def lags(self, n: int) -> np.ndarray:
+        return self._lags[: n + 1]
+
+    def total(self) -> float:
+        return self._total
+
+
+def _lex(run: Run, K: Profile, task: Task) -> Covariance:
+    d, e, square = run.lattice.d, K.half_energy, product(K.T, K.T)
+
+    def level(split: int) -> Covariance:
+        rule = walk(d, run.mass, K.reach, split)
+        lam = rule.lam
+        k2 = rule.weight({(0,) * d: e * e}) + (2 * e * rule.weight(K.T) + rule.weight(square) / lam) / lam
+        return Exponentials(2 * k2.ravel(), 2 * lex_decay(run, lam, rule.sines).ravel())
+
+    return _converged(map(level, (1, 2, 4) if d > 1 else (1, 2, 4, 16, 64, 256)), task)
+
+
+def _even_odd(run: Run, K: Profile, task: Task) -> Covariance:
+    d, e = run.lattice.d, K.half_energy
+    states, T = density(d, run.mass, K.reach), (K.T, opposite(K.T))
+    products = {(i, j): folded(product(T[i], T[j])) for i in (0, 1) for j in (0, 1)}
+    checked = sorted({task.lags >> shift for shift in range(task.lags.bit_length() + 1)})
+
+    def moments(k: int, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues, and the density of k_i k_j with k = e + T/λ."""
+        lam = states.eigenvalues(k, z)
+        plain = states.weight({(0,) * d: e * e}, k, z)
+        single = [e * states.weight(T[i], k, z) / lam[:, i] for i in (0, 1)]
+        weights = np.empty((len(z), 2, 2))
+        for (i, j), series in products.items():
+            double = states.weight(series, k, z) / (lam[:, i] * lam[:, j])
+            weights[:, i, j] = plain + single[i] + single[j] + double
+        return lam, weights
+
+    def integrand(k: int) -> Callable[[np.ndarray], np.ndarray]:
+        def f(z: np.ndarray) -> np.ndarray:
+            lam, weights = moments(k, z)
+            blocks = Blocks(run, lam)
+            squares = [np.linalg.matrix_power(blocks.M, t) ** 2 for t in checked]
+            if task.kind == "sum":
+                squares.append(blocks.summed_squares())
+            return np.stack([np.sum(weights * s, axis=(1, 2)) for s in squares], axis=1)
+
+        return f
+
+    # As ζ → 2 the sum has a narrow peak in the middle of the band, which for odd d is at z = 0.
+    middle = 0.25 ** np.arange(1, 20)
+    edges = np.unique(np.r_[states.edges, middle, -middle])
+    nodes, weights = panels.flat_rule(edges, 12)
+    rough = np.abs(sum(weights @ integrand(k)(nodes) for k in range(d)))
+    tolerance = 1e-12 * np.maximum(rough, rough[0] * (1e-3 if task.kind == "sum" else 1))
+    pieces = []
+    for k in range(d):
+        nodes, weights = panels.adapt(integrand(k), edges, tolerance)
+        lam, pair_weights = moments(k, nodes)
+        pieces.append((lam, pair_weights * weights[:, None, None]))
+    return PairQuadratic(run, *map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _random(run: Run, K: Profile) -> Covariance:
+    d = run.lattice.d
+    states, square = density(d, run.mass, K.reach), product(K.T, K.T)
+    z, weights = panels.flat_rule(states.edges, 12)
+    lam = np.concatenate([states.eigenvalues(k, z)[:, 0] for k in range(d)])
+    share, T, T2 = (
+        np.concatenate([weights * states.weight(series, k, z) for k in range(d)])
+        for series in ({(0,) * d: 1.0}, K.T, square)
+    )
+    used = share > 0
+    lam, share, T, T2 = lam[used], share[used], T[used], T2[used]
+    x = np.sqrt(share) * (K.half_energy + T / share / lam)
+    spread = (T2 - T * T / share) / lam**2 if K.reach else np.zeros(len(lam))
+    return hits.from_classes(run, lam, share, x, spread)
+
+
+def _slowest(run: Run) -> float:
+    """The least −ln|b| in the zone. For lex it lies on the diagonal, where |Z| = d."""
+    d, m2 = run.lattice.d, run.mass**2
+
+    def rates(p: np.ndarray) -> np.ndarray:
+        lam = m2 + 4 * d * np.stack([np.sin(p / 2), np.cos(p / 2)], axis=1) ** 2
+        if run.scheme.kind == "even-odd":
+            return Blocks(run, lam).rates()
+        return lex_decay(run, lam[:, 0], d * np.sin(p))
+
+    p = np.unique(np.r_[np.linspace(0, np.pi, 20001), np.geomspace(1e-3 * min(m2, 1), 1, 4000)])
+    for _ in range(4):
+        i = int(np.argmin(rates(p)))
+        p = np.linspace(p[max(i - 1, 0)], p[min(i + 1, len(p) - 1)], 201)
+    return float(rates(p).min())
+
+
+def _twists(width: float, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """n points on (−π, π), denser near 0 if the integrand's peak there is narrow."""
+    if width > 0.4:
+        return 2 * np.pi * ((np.arange(n) + 0.5) / n - 0.5), np.full(n, 1 / n)
+    top = math.asinh(np.pi / width)
+    pieces = 1 + n // 200
+    z, weights = panels.flat_rule(np.linspace(-top, top, pieces + 1), n // pieces)
+    return width * np.sinh(z), weights * width * np.cosh(z) / (2 * np.pi)
+
+
+def _local_lex(run: Run, K: Profile, isotropic: bool, task: Task) -> Covariance:
+    if task.kind == "rate":
+        raise Refused("local-lex has no exponential time for this at L = inf; use a finite L")
+    require_precise(run, task)
+    d, B = run.lattice.d, run.scheme.block
+    width = B * math.acosh(1 + run.mass**2 / 2) if run.mass > 1e-3 else B * run.mass
+    first = K.reach / B + (3 + 22 / width if width > 0.4 else 14 * math.asinh(np.pi / width))
+
+    def cost(n: int) -> tuple[float, float]:
+        return bloch.cost(run, task, math.comb(n + d - 1, d) if isotropic else n**d)
+
+    def level(n: int) -> Covariance:
+        points, weights = _twists(width, n)
+        if isotropic:  # one ordering of the axes stands for all
+            index = np.array(list(combinations_with_replacement(range(len(points)), d)))
+            repeats = np.tril(index[:, :, None] == index[:, None, :]).sum(axis=2)
+            copies = math.factorial(d) / repeats.prod(axis=1)
+        else:
+            index, copies = np.indices((len(points),) * d).reshape(d, -1).T, 1.0
+        share = copies * weights[index].prod(axis=1)
+        return bloch.Bloch(run, points[index] / B, share, lambda _, p: K.at(p, run.mass))
+
+    def levels() -> Iterator[Covariance]:
+        for step in count():
+            n = math.ceil(first * 1.4**step)
+            if step > 1 and (cost(n)[0] > task.max_seconds / 2 or cost(n)[1] > 1e9):
+                return
+            yield level(n)
+
+    seconds, size = cost(math.ceil(1.4 * first))
+    task.allow(2 * seconds, size, _FINITE)
+    return Deferred("bloch-integral", lambda: _converged(levels(), task))

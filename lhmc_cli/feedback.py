@@ -1,0 +1,44 @@
+"""How library code reports notes and progress without printing.
+
+Nothing is shown unless a listener is installed, as the commands do.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+Advance = Callable[[float], None]
+
+
+class Listener:
+    """Hears everything and says nothing."""
+
+    def note(self, message: str) -> None:
+        """Something the user should know about a result that stands."""
+
+    def warn(self, message: str) -> None:
+        """Something that puts a result in doubt."""
+
+    @contextmanager
+    def progress(self, label: str, total: float) -> Iterator[Advance]:
+        """A long piece of work; the callable adds to the amount done."""
+        yield lambda amount: None
+
+
+_listener = Listener()
+
+
+def install(listener: Listener) -> None:
+    global _listener
+    _listener = listener
+
+
+def note(message: str) -> None:
+    _listener.note(message)
+
+
+def warn(message: str) -> None:
+    _listener.warn(message)
+
+
+def progress(label: str, total: float) -> AbstractContextManager[Advance]:
+    return _listener.progress(label, total)

@@ -1,0 +1,55 @@
+"""Comma lists and inclusive ranges, such as ``16:64:8`` and ``16:1024:x2``."""
+
+import re
+from decimal import Decimal, DecimalException
+
+from lhmc_cli.errors import LhmcError
+
+MAX_VALUES = 100_000
+_RANGE = re.compile(r"[-+.\d][^:]*:.*")
+
+
+def expand(text: str) -> list[str]:
+    """The items of a comma list, with each numeric range written out."""
+    items = [item.strip() for item in text.split(",")]
+    if not all(items):
+        raise LhmcError(f"'{text}' has an empty item; separate values with single commas")
+    return [v for item in items for v in (_range(item) if _RANGE.fullmatch(item) else [item])]
+
+
+def _range(text: str) -> list[str]:
+    """Decimal arithmetic, so that 0.1:0.3:0.1 ends on exactly 0.3."""
+    start, stop, *rest = text.split(":")
+    stride = ":".join(rest) if rest else "1"
+    geometric = stride.lower().startswith("x")
+    try:
+        value, last, step = Decimal(start), Decimal(stop), Decimal(stride[geometric:])
+        if not all(abs(x) < Decimal("1e300") for x in (value, last, step)):
+            raise DecimalException
+    except DecimalException:
+        raise LhmcError(f"'{text}' is not a range; write FIRST:LAST:STEP or FIRST:LAST:x2") from None
+    direction = step - 1 if geometric else step
+    if direction == 0 or (last - value) * direction < 0 or (geometric and min(value, step) <= 0):
+        raise LhmcError(f"the range '{text}' never reaches its end; check the order and the step")
+    values: list[str] = []
+    while (last - value) * direction >= 0:
+        if len(values) == MAX_VALUES:
+            raise LhmcError(f"the range '{text}' has over {MAX_VALUES} values; take a larger step")
+        values.append(f"{value.normalize():f}")
+        value = value * step if geometric else value + step
+    return values
+
+
+def number(text: str, name: str) -> float:
+    try:
+        return float(text.replace("_", " "))
+    except ValueError:
+        raise LhmcError(f"{name} must be a number, not '{text}'") from None
+
+
+def whole(text: str, name: str) -> int:
+    """An integer, also as a spreadsheet or a hurried user writes it: 16.0 or 1e6."""
+    value = number(text, name)
+    if not value.is_integer() or abs(value) > 2**53:
+        raise LhmcError(f"{name} must be a whole number below 2^53, not '{text}'")
+    return int(value)
