@@ -1,0 +1,108 @@
+"""Gaussian noise: xoshiro256++ in eight lanes, and a polynomial Box–Muller transform.
+
+The generator is Blackman and Vigna's (arXiv:1805.01407). Its state is a (4, 8) array of uint64.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lhmc_cli.compiled.cache import piece
+from lhmc_cli.compiled.vectors import LANES, fma, load, reinterpret, splat, sqrt, store
+
+_ONE = 0x3FF0000000000000  # the bits of 1.0
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # of √½
+_TWO_52 = 0x4330000000000000  # of 2^52
+_MANTISSA = (1 << 52) - 1
+_MINUS_TWO_LN2 = -1.3862943611198906
+
+# Chebyshev fits in x², highest power first: −4 artanh(x)/x for |x| ≤ 3 − 2√2, and sin(πx)/x and
+# cos(πx) for |x| ≤ ½.
+_LOG = (-0.33675319941360976, -0.3624386886243043, -0.4444686909503581, -0.5714283204221534, -0.8000000012348323, -1.3333333333310584, -4.000000000000001, )
+_SIN = (-2.113362735205297e-05, 0.0004659870158043378, -0.0073703643265304155, 0.08214587881631043, -0.599264528825224, 2.5501640398618677, -5.1677127800497855, 3.1415926535897927, )
+_COS = (4.149564353942586e-06, -0.00010456655338748738, 0.0019295562724817132, -0.025806888737002202, 0.23533063012953284, -1.335262768843447, 4.058712126416497, -4.934802200544676, 1.0, )
+
+
+@piece
+def _rotate(x: Any, k: int) -> Any:
+    return (x << k) | (x >> (64 - k))
+
+
+@piece
+def xoshiro(s: Any) -> Any:
+    """The next word of each lane, and the next state."""
+    s0, s1, s2, s3 = s
+    word = _rotate(s0 + s3, 23) + s0
+    s2, s3 = s2 ^ s0, s3 ^ s1
+    return word, (s0 ^ s3, s1 ^ s2, s2 ^ (s1 << 17), _rotate(s3, 45))
+
+
+@piece
+def _open(state: np.ndarray) -> Any:
+    return load(state, 0), load(state, LANES), load(state, 2 * LANES), load(state, 3 * LANES)
+
+
+@piece
+def _close(state: np.ndarray, s: Any) -> None:
+    for i in range(4):
+        store(state, i * LANES, s[i])
+
+
+@piece
+def _one_to_two(word: Any) -> Any:
+    """The top 52 bits as a number in [1, 2)."""
+    return reinterpret((word >> 12) | _ONE)
+
+
+@piece
+def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
+    total = splat(coefficients[0])
+    for i in range(1, len(coefficients)):
+        total = fma(total, x, coefficients[i])
+    return total
+
+
+@piece
+def radius_squared(word: Any) -> Any:
+    """−2 ln u for u in (0, 1], written as 2^k f with f in [√½, √2)."""
+    bits = reinterpret(2.0 - _one_to_two(word)) + (_ONE - _ROOT_HALF)
+    k = reinterpret((bits >> 52) | _TWO_52) - (2.0**52 + 1023)
+    f = reinterpret((bits & _MANTISSA) + _ROOT_HALF)
+    x = (f - 1.0) / (f + 1.0)
+    return fma(k, _MINUS_TWO_LN2, x * _polynomial(_LOG, x * x))
+
+
+@piece
+def on_circle(radius: Any, word: Any) -> Any:
+    """The angle is πx for x in [−½, ½), and half a turn more if the word's lowest bit is set."""
+    x = _one_to_two(word) - 1.5
+    signed = reinterpret(reinterpret(radius) ^ (word << 63))
+    return signed * _polynomial(_COS, x * x), signed * (x * _polynomial(_SIN, x * x))
+
+
+@piece
+def normals(state: np.ndarray, out: np.ndarray, count: int) -> None:
+    """Fill out up to count, rounded up to 16. Position i comes from lane i mod 8.
+
+    Two short loops, because one long one is more than the processor can overlap.
+    """
+    s = _open(state)
+    for i in range(0, count, 2 * LANES):
+        word, s = xoshiro(s)
+        store(out, i, radius_squared(word))
+    for i in range(0, count, 2 * LANES):
+        word, s = xoshiro(s)
+        cosine, sine = on_circle(sqrt(load(out, i)), word)
+        store(out, i, cosine)
+        store(out, i + LANES, sine)
+    _close(state, s)
+
+
+@piece
+def uniforms(state: np.ndarray, out: np.ndarray, count: int) -> None:
+    """Fill out up to count, rounded up to 8, with numbers in [0, 1)."""
+    s = _open(state)
+    for i in range(0, count, LANES):
+        word, s = xoshiro(s)
+        store(out, i, _one_to_two(word) - 1.0)
+    _close(state, s)

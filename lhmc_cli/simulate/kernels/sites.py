@@ -1,0 +1,49 @@
+"""Sweeps one site at a time from a table, for any order.
+
+A row of ``plan.table`` is the position of a site and then of its neighbours. The field is flat,
+or of shape (V, 8) for eight chains that move together, one in each lane.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lhmc_cli.compiled.cache import piece
+from lhmc_cli.compiled.vectors import fma, get, peek, put
+from lhmc_cli.simulate.kernels.noise import normals, uniforms
+
+
+@piece
+def _update(field: np.ndarray, table: np.ndarray, i: int, pi: Any, weights: Any) -> None:
+    """eq:d20. The last neighbour is the one most likely to have only just changed."""
+    keep, hop, kick = weights
+    width = table.shape[1]
+    x = peek(table, i * width)
+    total = fma(keep, get(field, x), kick * pi)
+    for k in range(1, width, 2):
+        total = fma(hop, get(field, peek(table, i * width + k)), total)
+        total = fma(hop, get(field, peek(table, i * width + k + 1)), total)
+    put(field, x, total)
+
+
+@piece
+def in_order(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
+    table, noise = plan.table, plan.noise
+    block = len(noise)
+    for start in range(0, len(table), block):
+        count = min(block, len(table) - start)
+        normals(state, noise, count * (noise.size // block))
+        for i in range(count):
+            _update(field, table, start + i, get(noise, i), weights)
+
+
+@piece
+def at_random(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
+    """V hits, each at a site of its own choosing and with fresh noise."""
+    table, noise, volume = plan.table, plan.noise, len(plan.table)
+    for start in range(0, volume, len(noise)):
+        count = min(len(noise), volume - start)
+        uniforms(state, plan.picks, count)
+        normals(state, noise, count)
+        for i in range(count):
+            _update(field, table, int(peek(plan.picks, i) * volume), get(noise, i), weights)

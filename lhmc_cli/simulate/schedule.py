@@ -1,0 +1,139 @@
+"""Run jobs side by side and give their measurements in order: job by job, chain by chain.
+
+Workers only compute blocks. This one thread owns the store, so the output cannot depend on how
+many workers there are or on which finishes first.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import dataclass
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.simulate.jobs import Job, State, block_steps
+from lhmc_cli.simulate.store import Store
+
+LOCAL_UPDATES = 3e7  # site updates in a block: some hundredths of a second
+REMOTE_UPDATES = 1e9  # about a second, to outweigh sending the field
+_SAVE_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Block:
+    """Measurements ``first``, ``first`` + 1, … of a chain, of shape (steps, observables)."""
+
+    job: Job
+    chain: int
+    first: int
+    values: np.ndarray
+
+    @property
+    def sweeps(self) -> np.ndarray:
+        """The number of sweeps done at each measurement."""
+        start = self.job.discard + self.first + 1
+        return np.arange(start, start + len(self.values)) * self.job.run.sweeps
+
+
+def _work(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
+    """numba is imported where the work is done, which on a cluster is not here."""
+    from lhmc_cli.simulate.stepper import step
+
+    return step(job, state, steps)
+
+
+class Schedule:
+    """Iterate once for the blocks. ``keep_fields`` leaves each job's last state in the store."""
+
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        store: Store,
+        pool: Executor,
+        workers: int,
+        *,
+        updates: float = LOCAL_UPDATES,
+        keep_fields: bool = False,
+    ) -> None:
+        self.jobs, self.store, self.pool, self.workers = jobs, store, pool, workers
+        self.updates = updates
+        self.keep_states = keep_fields or store.checkpoint is not None
+        with store.explained():
+            self.resumed = store.begin(jobs)
+        self.waiting = (i for i, job in enumerate(jobs) if self.resumed.get(i, 0) < job.steps)
+        self.running: dict[Future, tuple[int, int]] = {}
+        self.unsaved: dict[int, State] = {}
+        self.due = time.monotonic() + _SAVE_SECONDS
+
+    def _size(self, job: Job, steps: int) -> float:
+        return float(steps) * job.run.sweeps * job.run.lattice.volume * len(job.chains)
+
+    def __iter__(self) -> Iterator[Block]:
+        total = sum(self._size(job, job.steps) for job in self.jobs)
+        before = sum(self._size(self.jobs[i], done) for i, done in self.resumed.items())
+        if before:
+            feedback.note(f"resuming {self.store.checkpoint} at {before / total:.0%}")
+        try:
+            with self.store.explained(), feedback.progress("simulating", total - before) as advance:
+                for i, job in enumerate(self.jobs):
+                    for chain in job.chains:
+                        yield from self._chain(i, chain, advance)
+                self._save()
+        finally:
+            for future in self.running:
+                future.cancel()
+
+    def _chain(self, i: int, chain: int, advance: feedback.Advance) -> Iterator[Block]:
+        job, first = self.jobs[i], 0
+        while first < job.n:
+            values = self.store.take_block(i, chain, first)
+            self._collect(advance, block=values is None)
+            if values is not None:
+                block = Block(job, chain, first, values.reshape(-1, len(job.observables)))
+                first += len(block.values)
+                yield block
+
+    def _submit(self, i: int, state: State | None) -> None:
+        job = self.jobs[i]
+        steps = min(block_steps(job, self.updates), job.steps - (state.done if state else 0))
+        self.running[self.pool.submit(_work, job, state, steps)] = (i, steps)
+
+    def _collect(self, advance: feedback.Advance, block: bool) -> None:
+        """Keep twice as many jobs in hand as there are workers, and store what has finished."""
+        while len(self.running) < 2 * self.workers and (i := next(self.waiting, -1)) >= 0:
+            chains = len(self.jobs[i].chains)
+            self._submit(i, self.store.state(i, chains) if i in self.resumed else None)
+        if block and not self.running:
+            raise LhmcError(f"{self.store.checkpoint} is damaged; remove it to start again")
+        for future in wait(self.running, None if block else 0, FIRST_COMPLETED).done:
+            i, steps = self.running.pop(future)
+            job, (state, values) = self.jobs[i], future.result()
+            if state.done < job.steps:
+                self._submit(i, state)
+            if kept := values.shape[1]:
+                for chain, series in zip(job.chains, values, strict=True):
+                    self.store.save_block(i, chain, state.done - job.discard - kept, series)
+            if self.keep_states:
+                self.unsaved[i] = state
+                if state.done == job.steps:
+                    self.store.save_state(i, self.unsaved.pop(i))
+            advance(self._size(job, steps))
+        if self.store.checkpoint and time.monotonic() >= self.due:
+            self._save()
+
+    def _save(self) -> None:
+        """Commit, and wait long enough before the next time for the cost to stay near 5%."""
+        started = time.monotonic()
+        while self.unsaved:
+            self.store.save_state(*self.unsaved.popitem())
+        self.store.commit()
+        now = time.monotonic()
+        self.due = now + max(_SAVE_SECONDS, 20 * (now - started))
+
+    def final_fields(self) -> Iterator[tuple[Job, np.ndarray]]:
+        with self.store.explained():
+            for i, job in enumerate(self.jobs):
+                fields = self.store.state(i, len(job.chains)).fields
+                yield job, fields.reshape(-1, *job.run.lattice.shape)

@@ -1,0 +1,37 @@
+"""Simulation as one call, for notebooks and scripts."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import numpy as np
+
+from lhmc_cli.cores import available_cores
+from lhmc_cli.model.observables import as_observable
+from lhmc_cli.model.runs import Run
+from lhmc_cli.simulate.jobs import make_jobs
+from lhmc_cli.simulate.schedule import Schedule
+from lhmc_cli.simulate.store import Store
+
+
+def simulate(
+    run: Run,
+    observables: str | Sequence[str | np.ndarray] = "mag2",
+    *,
+    n: int,
+    seed: int,
+    chains: int = 1,
+    start: str = "equilibrium",
+    discard: int = 0,
+    jobs: int | None = None,
+) -> dict[str, np.ndarray]:
+    """Each observable's series, of shape (chains, n): the numbers that ``lhmc-simulate`` writes."""
+    names = observables.split(",") if isinstance(observables, str) else observables
+    measured = tuple(as_observable(name, run.lattice) for name in names)
+    work = make_jobs([run], [measured], n=n, chains=chains, seed=seed, start=start, discard=discard)
+    series = np.empty((len(measured), chains, n))
+    workers = jobs or available_cores()
+    with closing(Store()) as store, ThreadPoolExecutor(workers) as pool:
+        for block in Schedule(work, store, pool, workers):
+            series[:, block.chain, block.first : block.first + len(block.values)] = block.values.T
+    return {observable.name: values for observable, values in zip(measured, series, strict=True)}
