@@ -11,3 +11,7 @@ class Refused(LhmcError):
 
 class UsageError(LhmcError):
     """Options that are missing, malformed or in conflict (exit status 2)."""
+
+
+class ReaderGone(Exception):
+    """The pipe was closed, as by ``| head``. That is no failure."""

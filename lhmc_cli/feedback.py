@@ -42,3 +42,8 @@ def warn(message: str) -> None:
 
 def progress(label: str, total: float) -> AbstractContextManager[Advance]:
     return _listener.progress(label, total)
+
+
+def printable(text: str) -> str:
+    """Text from a file, with anything that a terminal would obey made visible."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -5,7 +5,6 @@ The block at twist k holds the momenta k + 2πj/B. With k = 0 it is lex on a lat
 
 import math
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class Bloch(Covariance):
         for j, neighbours in enumerate(unit.neighbours().T):
             phase = np.exp((1j if j < unit.d else -1j) * twists[:, j % unit.d, None])
             earlier[:, sites, neighbours] += phase * (neighbours < sites)
-        waves = reduce(np.kron, [np.fft.ifft(np.eye(n), norm="ortho") for n in unit.shape])
+        waves = np.exp(1j * np.array([unit.phase(j) for j in unit.coordinates()])) / math.sqrt(size)
         basis = waves * np.sqrt(lam)[:, None, :]
         sweeps = (
             run.hop(z) * dagger(basis) @ np.linalg.solve(np.eye(size) - run.hop(z) * earlier, basis)

@@ -30,10 +30,14 @@ def _columns(run: Run, zeta: Zeta, momenta: np.ndarray) -> Iterator[tuple[slice,
     with feedback.progress("momentum columns", len(momenta)) as advance:
         for start in range(0, len(momenta), batch):
             chosen = momenta[start : start + batch]
-            phases = np.array([lattice.phase(p) for p in np.c_[np.unravel_index(chosen, lattice.shape)]])
+            phases = np.array(
+                [lattice.phase(p) for p in np.c_[np.unravel_index(chosen, lattice.shape)]]
+            )
             waves = np.vstack([np.cos(phases), np.sin(phases)])
             solved = spsolve_triangular(lower, waves.T, unit_diagonal=True).T
-            fields = (solved[: len(chosen)] + 1j * solved[len(chosen) :]).reshape(-1, *lattice.shape)
+            fields = (solved[: len(chosen)] + 1j * solved[len(chosen) :]).reshape(
+                -1, *lattice.shape
+            )
             modes = fftn(fields, axes=range(1, lattice.d + 1)).reshape(-1, volume) / volume
             yield slice(start, start + batch), run.hop(zeta) * root[chosen, None] * modes * root
             advance(len(chosen))

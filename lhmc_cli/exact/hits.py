@@ -80,7 +80,9 @@ class Hits(Covariance):
         after = self.x - self._deficit(self.x)
         y, _ = gmres(operator, after, rtol=1e-13, restart=80, maxiter=3 + self.run.every // 8)
         if np.linalg.norm(product(y) - after) > 1e-11 * np.linalg.norm(self.x):
-            raise Refused("the solver for the random scheme did not converge; try a smaller --every")
+            raise Refused(
+                "the solver for the random scheme did not converge; try a smaller --every"
+            )
         plain, along = inverse(y)
         return 2 * float(self.x @ (plain + along * self.e))
 

@@ -94,7 +94,9 @@ def quadratic(run: Run) -> np.ndarray:
 def hadamard(run: Run) -> np.ndarray:
     """|M_pq|², the block of M^Q on the |φ_p|². Under random-lex it multiplies sweep by sweep."""
     if run.scheme.randomised:
-        return _step(run, [np.abs(to_momentum(run.lattice, sweep(run, z)[0])) ** 2 for z in run.zetas])
+        return _step(
+            run, [np.abs(to_momentum(run.lattice, sweep(run, z)[0])) ** 2 for z in run.zetas]
+        )
     return np.abs(to_momentum(run.lattice, _step(run, [sweep(run, z)[0] for z in run.zetas]))) ** 2
 
 

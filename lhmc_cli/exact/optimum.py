@@ -41,7 +41,9 @@ def best(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECO
         try:
             A(_zeta(0), 1 / _EVALUATIONS)
         except Refused as refusal:
-            raise Refused(f"best needs some {_EVALUATIONS} values of A; for each, {refusal}") from None
+            raise Refused(
+                f"best needs some {_EVALUATIONS} values of A; for each, {refusal}"
+            ) from None
         try:
             at_two = A(Zeta.of(2))
         except Refused:

@@ -64,7 +64,9 @@ def _quadratic(run: Run, basis: str) -> Arrays:
     tensor = MQ.reshape(lattice.shape * 4)
     # M^Q_(pq,rs) = M*_pr M_qs
     for slot, transform in enumerate([np.fft.ifftn, np.fft.fftn, np.fft.fftn, np.fft.ifftn]):
-        tensor = transform(tensor, axes=range(slot * lattice.d, (slot + 1) * lattice.d), norm="ortho")
+        tensor = transform(
+            tensor, axes=range(slot * lattice.d, (slot + 1) * lattice.d), norm="ortho"
+        )
     return {"MQ": tensor.reshape(MQ.shape)}
 
 
@@ -73,7 +75,7 @@ def _hadamard(run: Run, basis: str) -> Arrays:
 
 
 def _expansion(run: Run, basis: str) -> Arrays:
-    """M^D (eq:x16), G⁽¹⁾ (eq:x21, eq:a65), and the largest entry of M − M^D − G⁽¹⁾/L in momentum."""
+    """M^D (eq:x16), G⁽¹⁾ (eq:x21, eq:a65), and the largest momentum entry of M − M^D − G⁽¹⁾/L."""
     lattice, zeta = run.lattice, run.zetas[0]
     t, p = run.hop(zeta), lattice.coordinates()
     alpha = np.exp(1j * lattice.angles(p))

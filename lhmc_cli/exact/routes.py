@@ -145,7 +145,9 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task) -> Covariance:
     sweeps: Callable[[], Covariance]
     if isinstance(form, Linear):
         sweeps = partial(swept.SweptLinear, run, form)
-        options.append(("dense", ordered.cost(run, task, False), partial(ordered.linear, run, form)))
+        options.append(
+            ("dense", ordered.cost(run, task, False), partial(ordered.linear, run, form))
+        )
     else:
         if task.kind == "sum" and not precise(run):
             seconds = 3e-7 * ordered.products(run, task, True) * float(run.lattice.volume) ** 3

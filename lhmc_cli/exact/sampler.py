@@ -24,7 +24,7 @@ class Sampler:
     """Checks on construction that the sampler is stable and has the stated distribution."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], task: Task) -> None:
-        self.arrays, self.task = arrays, task
+        self.arrays = arrays
         M = _real(arrays, "M")
         if M.ndim != 2 or M.shape[0] != M.shape[1] or not M.size:
             raise LhmcError(f"M must be a square matrix, not of shape {M.shape}")
@@ -41,6 +41,7 @@ class Sampler:
                 f"the sampler is unstable: M has spectral radius {radius:.10g}, "
                 "which must be below 1 - 1e-8"
             )
+        self.exponential_time = float(-1 / np.log(radius)) if radius else 0.0
         self.E = np.eye(size) - M
         noise = self._noise() if "P" in arrays else None
         if precision is not None:
@@ -91,7 +92,9 @@ class Sampler:
         return Deferred("stein", lambda: DenseQuadratic(self.E[None], K, 2 * sigma @ K @ sigma))
 
 
-def _check_stationary(M: np.ndarray, sigma: np.ndarray, noise: np.ndarray | None, name: str) -> None:
+def _check_stationary(
+    M: np.ndarray, sigma: np.ndarray, noise: np.ndarray | None, name: str
+) -> None:
     """Σ = MΣMᵀ + PPᵀ, in units where Σ = I so that small directions count as much as large."""
     white = np.linalg.inv(np.linalg.cholesky(sigma))
     needed = white @ (sigma - M @ sigma @ M.T) @ white.T

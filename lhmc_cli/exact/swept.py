@@ -5,7 +5,6 @@ Linear: Cov(t) = a·M^t Σa. Quadratic: with ΣKΣ = Σ_i w_i v_i v_iᵀ, Cov(t)
 """
 
 import math
-
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -67,7 +66,9 @@ class _Sweeper:
             run.scheme.order(lattice),
             lattice.neighbours(),
             np.array(probes, float).reshape(-1, lattice.volume),
-            np.array([lattice.shifted(r) for r in form.corr], np.uint32).reshape(-1, lattice.volume),
+            np.array([lattice.shifted(r) for r in form.corr], np.uint32).reshape(
+                -1, lattice.volume
+            ),
             bool(form.energy),
         )
 
@@ -194,7 +195,7 @@ class SweptQuadratic(Covariance):
     def _batches(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Momenta and their 2w, eight at a time if there are many; −1 stands for ``extra``."""
         momenta, weights = np.flatnonzero(self.density), 2 * self.density / self.lam**2
-        counts = np.ones(len(momenta))
+        counts = np.ones(len(momenta), int)
         if self.form.extensive:
             momenta, labels = orbits(self.run.lattice, _exchange(self.run, self.form), False)
             counts = np.bincount(labels)
@@ -211,7 +212,9 @@ class SweptQuadratic(Covariance):
             batches.append((np.array([-1]), np.array([2.0 * self.form.stag2])))
         return batches
 
-    def _each(self, work: Callable[[np.ndarray, np.ndarray, int, feedback.Advance], object]) -> list:
+    def _each(
+        self, work: Callable[[np.ndarray, np.ndarray, int, feedback.Advance], object]
+    ) -> list:
         batches, shape = self._batches(), self.run.lattice.shape
 
         def one(batch: tuple[np.ndarray, np.ndarray]) -> object:
@@ -235,7 +238,9 @@ class SweptQuadratic(Covariance):
         return self._variance
 
     def lags(self, n: int) -> np.ndarray:
-        def work(start: np.ndarray, weights: np.ndarray, _: int, advance: feedback.Advance) -> object:
+        def work(
+            start: np.ndarray, weights: np.ndarray, _: int, advance: feedback.Advance
+        ) -> object:
             values = self.sweeper.lags(start, self._reader(weights), n)
             advance(1)
             return values
@@ -245,7 +250,9 @@ class SweptQuadratic(Covariance):
     def total(self) -> float:
         factor = self.norm / _contraction(self.run)
 
-        def work(start: np.ndarray, weights: np.ndarray, n: int, advance: feedback.Advance) -> object:
+        def work(
+            start: np.ndarray, weights: np.ndarray, n: int, advance: feedback.Advance
+        ) -> object:
             def tail(norms: np.ndarray) -> float:
                 return factor * float(np.sum(np.abs(weights) * norms))
 

@@ -99,7 +99,9 @@ def parse_lattice(size: str, dim: str | None = None) -> Lattice:
     try:
         shape = tuple(whole(side, "L") for side in sides)
     except LhmcError:
-        raise LhmcError(f"L must be a whole number, a shape like 4x6 or inf, not '{size}'") from None
+        raise LhmcError(
+            f"L must be a whole number, a shape like 4x6 or inf, not '{size}'"
+        ) from None
     if min(shape) < 2:
         raise LhmcError(f"L must be at least 2 in every direction, not {size}")
     if len(shape) == 1:

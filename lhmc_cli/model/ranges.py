@@ -27,7 +27,9 @@ def _range(text: str) -> list[str]:
         if not all(abs(x) < Decimal("1e300") for x in (value, last, step)):
             raise DecimalException
     except DecimalException:
-        raise LhmcError(f"'{text}' is not a range; write FIRST:LAST:STEP or FIRST:LAST:x2") from None
+        raise LhmcError(
+            f"'{text}' is not a range; write FIRST:LAST:STEP or FIRST:LAST:x2"
+        ) from None
     direction = step - 1 if geometric else step
     if direction == 0 or (last - value) * direction < 0 or (geometric and min(value, step) <= 0):
         raise LhmcError(f"the range '{text}' never reaches its end; check the order and the step")

@@ -99,7 +99,9 @@ def _every(cells: Mapping[str, str], cycle: int) -> int:
     else:
         every, rest = divmod(whole(cells.get("sweeps", str(cycle)), "sweeps"), cycle)
     if rest:
-        raise LhmcError(f"sweeps = {cells['sweeps']} is not a multiple of the {cycle} values of zeta")
+        raise LhmcError(
+            f"sweeps = {cells['sweeps']} is not a multiple of the {cycle} values of zeta"
+        )
     if not 1 <= every <= MAX_EVERY:
         raise LhmcError(f"the spacing (--every) must lie between 1 and {MAX_EVERY}, not {every}")
     return every

@@ -40,7 +40,9 @@ class Job:
         They depend on the seed, the run's own parameters and the chain's number, and nothing else.
         """
         run, scheme = self.run, self.run.scheme
-        text = repr((scheme.kind, scheme.block, run.lattice.shape, run.mass, [z[0] for z in run.zetas]))
+        text = repr(
+            (scheme.kind, scheme.block, run.lattice.shape, run.mass, [z[0] for z in run.zetas])
+        )
         identity = np.frombuffer(hashlib.sha256(text.encode() + scheme.sites).digest()[:16], "<u4")
         key = (*identity.tolist(), chain)
         return np.random.SeedSequence(self.seed, spawn_key=key).spawn(1 + LANES)
@@ -68,7 +70,12 @@ def make_jobs(
     """The jobs in the order of their output. ``observables`` has an entry for each run."""
     if start not in STARTS:
         raise LhmcError(f"unknown start '{start}'; use {', '.join(STARTS)}")
-    for name, value, least in [("n", n, 1), ("chains", chains, 1), ("discard", discard, 0), ("seed", seed, 0)]:
+    for name, value, least in [
+        ("n", n, 1),
+        ("chains", chains, 1),
+        ("discard", discard, 0),
+        ("seed", seed, 0),
+    ]:
         if value < least:
             raise LhmcError(f"{name} must be at least {least}, not {value}")
     if chains * len(runs) > MAX_CHAINS:
@@ -117,7 +124,9 @@ def _first_field(job: Job, rng: np.random.Generator) -> np.ndarray:
     if job.start == "hot":  # every mode as large as the zero mode is in equilibrium
         return white.ravel() / mass
     lam = lattice.eigenvalues(mass).reshape(lattice.shape)[..., : lattice.shape[-1] // 2 + 1]
-    return np.fft.irfftn(np.fft.rfftn(white) / np.sqrt(lam), lattice.shape, range(lattice.d)).ravel()
+    return np.fft.irfftn(
+        np.fft.rfftn(white) / np.sqrt(lam), lattice.shape, range(lattice.d)
+    ).ravel()
 
 
 def block_steps(job: Job, updates: float) -> int:

@@ -15,7 +15,7 @@ from lhmc_cli.simulate.kernels.rows import BLOCK
 
 @dataclass(frozen=True)
 class Layout:
-    """Rows of ``n`` numbers: the last axis of one chain, or one site of eight chains in ``lanes``."""
+    """Rows of ``n`` numbers: the last axis of one chain, or in ``lanes`` a site of eight."""
 
     lattice: Lattice
     lanes: bool
@@ -81,4 +81,6 @@ def sweep_plan(run: Run, layout: Layout) -> Any:
     if kind == "even-odd":
         return chain.EvenOdd(*rows, layout.grid.parity().astype(np.uint8))
     shape = np.array(run.lattice.shape)
-    return chain.RandomLex(*rows, shape, np.zeros_like(shape), np.zeros(layout.grid.volume, np.int32))
+    return chain.RandomLex(
+        *rows, shape, np.zeros_like(shape), np.zeros(layout.grid.volume, np.int32)
+    )

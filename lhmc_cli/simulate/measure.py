@@ -33,7 +33,9 @@ class Measurer:
             np.array([row for row, _ in places], np.uint32).reshape(-1, rows),
             np.array([shift for _, shift in places], np.int64),
             np.array([difference for _, difference in bonds], bool),
-            np.array([layout.pack(w[None]) for w in probes.values()]).reshape(-1, rows, layout.stride),
+            np.array([layout.pack(w[None]) for w in probes.values()]).reshape(
+                -1, rows, layout.stride
+            ),
             fixed_from,
         )
 
@@ -43,7 +45,9 @@ class Measurer:
         if term.kind == "corr":
             return [(term.vector, False)]
         links = [(tuple(int(mu == nu) for nu in range(d)), True) for mu in range(d)]
-        return {"phi2": [((0,) * d, False)], "energy": [((0,) * d, False), *links]}.get(term.kind, [])
+        return {"phi2": [((0,) * d, False)], "energy": [((0,) * d, False), *links]}.get(
+            term.kind, []
+        )
 
     def values(self, sums: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
         """(chains, steps, observables), from sums of shape (steps, slots, chains)."""
@@ -71,7 +75,9 @@ class Measurer:
             fields = self.layout.unpack(snapshots)
             grids = fields.reshape(*fields.shape[:2], *lattice.shape)
             modes = np.fft.fftn(grids, axes=range(2, grids.ndim), norm="ortho")
-            return ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
+            return (
+                ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
+            )
         product, *gradients = map(recorded, self._bonds(term))
         if kind == "energy":
             return (self.run.mass**2 * product + sum(gradients)) / 2

@@ -84,7 +84,9 @@ class Store:
                 "SQLITE_BUSY": f"{name} is in use by another run; wait, or name another file",
                 "SQLITE_CANTOPEN": f"cannot open the checkpoint {name}; check its folder",
             }
-            fallback = f"cannot write the checkpoint {name} ({error}); free some space and run again"
+            fallback = (
+                f"cannot write the checkpoint {name} ({error}); free some space and run again"
+            )
             raise LhmcError(reasons.get(code, fallback)) from None
 
     @property
@@ -120,7 +122,9 @@ class Store:
         self.db.execute("REPLACE INTO states VALUES (?, ?, ?, ?)", (job, state.done, *arrays))
 
     def state(self, job: int, chains: int) -> State:
-        done, fields, words = self._one("SELECT done, fields, generators FROM states WHERE job = ?", job)
+        done, fields, words = self._one(
+            "SELECT done, fields, generators FROM states WHERE job = ?", job
+        )
         generators = np.frombuffer(words, "<u8").reshape(4, -1)
         return State(done, np.frombuffer(fields, "<f8").reshape(chains, -1), generators)
 

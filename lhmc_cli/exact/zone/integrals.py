@@ -76,7 +76,10 @@ def _lex(run: Run, K: Profile, task: Task) -> Covariance:
     def level(split: int) -> Covariance:
         rule = walk(d, run.mass, K.reach, split)
         lam = rule.lam
-        k2 = rule.weight({(0,) * d: e * e}) + (2 * e * rule.weight(K.T) + rule.weight(square) / lam) / lam
+        k2 = (
+            rule.weight({(0,) * d: e * e})
+            + (2 * e * rule.weight(K.T) + rule.weight(square) / lam) / lam
+        )
         return Exponentials(2 * k2.ravel(), 2 * lex_decay(run, lam, rule.sines).ravel())
 
     return _converged(map(level, (1, 2, 4) if d > 1 else (1, 2, 4, 16, 64, 256)), task)

@@ -78,7 +78,9 @@ def _choose_sweep(plan, field, flat, state, weights):  # type: ignore[no-untyped
     if kind in (Ordered, Random):
         by_site = sites.in_order if kind is Ordered else sites.at_random
         return lambda plan, field, flat, state, weights: by_site(plan, flat, state, weights)
-    sweep = {Lex: rows.lex, RandomLex: rows.lex, EvenOdd: rows.even_odd, Lanes: sites.in_order}[kind]
+    sweep = {Lex: rows.lex, RandomLex: rows.lex, EvenOdd: rows.even_odd, Lanes: sites.in_order}[
+        kind
+    ]
     return lambda plan, field, flat, state, weights: sweep(plan, field, state, weights)
 
 
@@ -124,7 +126,9 @@ def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
         base = peek(meters.bond_rows, b * count + row)
         for j in range(0, stride, LANES):
             here = load(field, row * stride + j)
-            there = rows.rotated(field, base, j, shift, meters.n) if shift else load(field, base + j)
+            there = (
+                rows.rotated(field, base, j, shift, meters.n) if shift else load(field, base + j)
+            )
             if difference:
                 here = there = here - there
             total = fma(here, there, total)

@@ -141,7 +141,9 @@ def move_origin(plan: Any, field: np.ndarray, spare: np.ndarray, state: Any, dra
             for i in range(count - 1, -1, -1):
                 outer = source[i] * extent
                 for x in range(extent):
-                    source[i * extent + x] = outer + x + shift - (extent if x + shift >= extent else 0)
+                    source[i * extent + x] = (
+                        outer + x + shift - (extent if x + shift >= extent else 0)
+                    )
             count *= extent
     for row in range(rows):
         base = peek(source, row) * stride

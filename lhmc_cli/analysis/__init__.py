@@ -1,0 +1,7 @@
+"""Estimators of autocorrelation, and fits. Nothing here knows of lattices."""
+
+from lhmc_cli.analysis.estimate import Estimate, estimate
+from lhmc_cli.analysis.fitting import Fit, fit
+from lhmc_cli.analysis.lags import Correlation, correlation
+
+__all__ = ["Correlation", "Estimate", "Fit", "correlation", "estimate", "fit"]

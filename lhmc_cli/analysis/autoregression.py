@@ -1,0 +1,236 @@
+"""The default estimator: the spectrum at zero frequency, from an average over linear predictors.
+
+A predictor uses the last p values, which follows oscillating and negative correlations, and
+perhaps one exponential moving average, which finds a weak slow tail for two more parameters.
+All of them are solved at once from the autocovariance, and weighted by penalised likelihood. The
+same is done on block means, which take over if they show something that single steps missed.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lhmc_cli.analysis.series import Chains, block_means, fft_size, lag_products, length
+
+_MAX_LAG = 4096
+_MAX_ORDER = 128
+_ORDER_PENALTY = 2.5  # per coefficient; AIC has 2
+_TAIL_PENALTY = 7.0  # for a moving average
+_SCALE_PENALTY = 2.0  # per e-fold of its time scale: the longer, the more its noise costs
+_DOUBT = 0.45  # the error bar scales those two by this, to cover a tail that is only hinted at
+_SCALE_FRACTION = 20  # no time scale is longer than n over this
+_COARSENING = 8
+_FEWEST_BLOCKS = 200
+_TAKE_OVER = 3.5  # standard errors by which block means must differ
+_SANDWICH_POINTS = 2**18
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """``value`` is 2A + 1 for a series of unit variance, and ``error`` that of its logarithm."""
+
+    value: float
+    error: float
+
+    @property
+    def absolute_error(self) -> float:
+        """Two of these reach as far up as two errors of the logarithm do."""
+        return self.value * math.expm1(2 * min(self.error, 2)) / 2
+
+
+@dataclass(frozen=True)
+class _Average:
+    """The mean of ln S(0) over predictors, and what the error needs of the most likely one."""
+
+    log_value: float
+    extra_variance: float  # from not knowing which predictor is right
+    plain_variance: float  # of the most likely one, were the innovations independent
+    whitening: np.ndarray  # filter from x to the innovation e
+    leverage: np.ndarray  # filter from x to u, where an innovation moves ln S(0) by 2eu/n
+    innovation: float
+
+
+def spectrum_at_zero(chains: Chains, means: int = 1) -> Spectrum:
+    """For chains of unit variance, from which this many means were subtracted."""
+    size, squares = 1, None
+    best = _at_block_size(chains, squares, size, means)
+    while True:
+        long = [i for i, chain in enumerate(chains) if len(chain) >= 16 * _COARSENING]
+        if sum(len(chains[i]) for i in long) < max(
+            _FEWEST_BLOCKS * _COARSENING, length(chains) / 2
+        ):
+            return best
+        squares = [
+            block_means(squares[i], _COARSENING) if squares else _block_squares(chains[i])
+            for i in long
+        ]
+        chains, size = [block_means(chains[i], _COARSENING) for i in long], size * _COARSENING
+        if not any(chain.any() for chain in chains):
+            return best
+        coarse = _at_block_size(chains, squares, size, means)
+        gap = abs(math.log(coarse.value / best.value))
+        expected = math.hypot(coarse.error, best.error)
+        if gap > _TAKE_OVER * expected:
+            best = coarse
+        elif gap > 2 * expected:
+            best = Spectrum(best.value, math.sqrt(best.error**2 + gap**2 - 4 * expected**2))
+
+
+def _block_squares(chain: np.ndarray) -> np.ndarray:
+    blocks = chain[: len(chain) // _COARSENING * _COARSENING].reshape(-1, _COARSENING)
+    return np.einsum("ij,ij->i", blocks, blocks) / _COARSENING
+
+
+def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int) -> Spectrum:
+    n = length(chains)
+    typical = sum(len(chain) ** 2 for chain in chains) // n
+    order = int(max(1, min(_MAX_ORDER, 2 * n ** (1 / 3) + 8, n // 10, typical // 4)))
+    raw, overlap = _autocovariance(chains, max(min(_MAX_LAG, typical), order + 1))
+    first = _average(raw, order, n)
+    memory = max(2 * float(raw @ raw) / raw[0] ** 2 - 2 * len(raw) / n, 1)  # of x², in steps
+    noise = _sandwich(chains, squares, first, memory)
+    # Subtracting the mean lowered every autocovariance by the variance of the mean.
+    lift = min(math.exp(first.log_value) * means / n, raw[0])
+    lifted = raw / np.maximum(overlap, 0.5) + lift
+    # Bursts in the variance make the likelihood claim more than it knows.
+    inflation = max(1.0, noise.spectrum / first.plain_variance)
+    try:
+        final = _average(lifted, order, n / inflation)
+    except np.linalg.LinAlgError:
+        final = _average(raw, order, n / inflation)
+    if not np.array_equal(np.flatnonzero(final.leverage), np.flatnonzero(first.leverage)):
+        noise = _sandwich(chains, squares, final, memory)
+    error = math.sqrt(noise.ratio + final.extra_variance)
+    return Spectrum(size * math.exp(final.log_value) / (1 + lift), error)
+
+
+def _autocovariance(chains: Chains, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """With the ends tapered, so that a tall peak does not leak to zero frequency.
+
+    Also gives the overlap of the taper with itself, the factor by which each lag is too small.
+    """
+    tapered, overlap = [], np.zeros(lags + 1)
+    windows: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    for chain in chains:
+        n = len(chain)
+        if n not in windows:
+            edge = min(n // 50, 1024)
+            ramp = np.sin(np.pi / 2 * (np.arange(edge) + 0.5) / max(edge, 1)) ** 2
+            flat = min(n - 2 * edge, lags + 1)  # a longer middle only adds to every lag
+            window = np.concatenate([ramp, np.ones(flat), ramp[::-1]])
+            windows[n] = ramp, lag_products([window], lags) + (n - 2 * edge - flat)
+        ramp, own = windows[n]
+        chain = chain.copy()
+        chain[: len(ramp)] *= ramp
+        chain[n - len(ramp) :] *= ramp[::-1]
+        tapered.append(chain)
+        overlap += own
+    gamma = lag_products(tapered, lags) / overlap[0]
+    gamma[0] *= 1 + 1e-11  # keeps an exactly predictable series solvable
+    return gamma, overlap / overlap[0]
+
+
+def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
+    """All predictors by one Cholesky factor: a cumulative sum gives every p, and a Schur
+    complement adds the moving average. Arrays have a row for each p and a column for each scale.
+    """
+    lags, index = len(gamma) - 1, np.arange(order)
+    inverse = np.linalg.inv(np.linalg.cholesky(gamma[np.abs(index[:, None] - index)]))
+    target, ones = inverse @ gamma[1 : order + 1], inverse.sum(axis=1)
+    innovation = (gamma[0] - np.cumsum(target**2))[:, None]
+    slack = (1 - np.cumsum(target * ones))[:, None]  # 1 − Σ coefficients
+    spread = np.cumsum(ones**2)[:, None]
+    if innovation[-1, 0] <= 0:
+        raise np.linalg.LinAlgError
+
+    scales = 2 ** np.arange(0, math.log2(max(min(lags / 12, n / _SCALE_FRACTION), 1)), 0.5)
+    kernels = np.exp(-np.arange(lags) / scales[:, None])
+    kernels /= kernels.sum(axis=1, keepdims=True)
+    size = fft_size(2 * lags)
+    circle = np.concatenate([gamma[:lags], np.zeros(size - 2 * lags + 1), gamma[lags - 1 : 0 : -1]])
+    with_past = np.fft.irfft(np.fft.rfft(kernels, size) * np.fft.rfft(circle), size)[:, :lags]
+    own = np.einsum("ij,ij->i", kernels, with_past)
+    shared = inverse @ with_past[:, :order].T
+    fresh = own - np.cumsum(shared**2, axis=0)
+    usable = fresh > 1e-8 * gamma[0]
+    fresh = np.where(usable, fresh, np.inf)
+    gain = (kernels @ gamma[1:] - np.cumsum(shared * target[:, None], axis=0)) / fresh
+    fresh_one = 1 - np.cumsum(shared * ones[:, None], axis=0)
+
+    innovation = np.hstack([innovation, innovation - gain**2 * np.where(usable, fresh, 0)])
+    slack = np.hstack([slack, slack - gain * fresh_one])
+    spread = np.hstack([spread, spread + fresh_one**2 / fresh])
+    valid = np.hstack([np.ones((order, 1), bool), usable]) & (innovation > 0) & (slack > 0)
+    if not valid.any():
+        raise np.linalg.LinAlgError
+    innovation, slack = np.where(valid, innovation, 1), np.where(valid, slack, 1)
+    score = np.where(valid, n * np.log(innovation), np.inf) + _ORDER_PENALTY * index[:, None]
+    tail_penalty = np.r_[0, _TAIL_PENALTY + _SCALE_PENALTY * np.log(scales)]
+    weights = _weights(score + tail_penalty)
+    doubting = _weights(score + _DOUBT * tail_penalty)
+    logs = np.log(innovation / slack**2)
+    variances = (4 * innovation * spread / slack**2 + 2) / n
+    mean = float(np.sum(weights * logs))
+
+    row, column = divmod(int(np.argmax(weights)), weights.shape[1])
+    back = inverse[: row + 1, : row + 1].T
+    coefficients, leverage = back @ target[: row + 1], back @ ones[: row + 1]
+    if column:
+        j = column - 1
+        tail = kernels[j].copy()
+        tail[: row + 1] -= back @ shared[: row + 1, j]
+        padding = (0, lags - row - 1)
+        coefficients = np.pad(coefficients, padding) + gain[row, j] * tail
+        leverage = np.pad(leverage, padding) + fresh_one[row, j] / fresh[row, j] * tail
+    best = float(variances[row, column])
+    extra = np.sum(weights * (logs - mean) ** 2) + (np.sum(doubting * logs) - mean) ** 2
+    extra += max(np.sum(weights * variances) - best, 0)
+    return _Average(
+        mean,
+        float(extra),
+        best,
+        np.r_[1, -coefficients],
+        np.r_[0, leverage] / slack[row, column],
+        float(innovation[row, column]),
+    )
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """The variances of ln S(0) and of ln(S(0)/variance)."""
+
+    spectrum: float
+    ratio: float
+
+
+def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: float) -> _Noise:
+    """From the influence of each point, summed in batches, so that nothing need be Gaussian."""
+    n, budget = length(chains), _SANDWICH_POINTS
+    on_spectrum, on_variance = [], []
+    for i, chain in enumerate(chains):
+        x = chain[:budget]
+        points = fft_size(len(x) + len(fit.whitening))
+        modes = np.fft.rfft(x, points)
+        e, u = (
+            np.fft.irfft(modes * np.fft.rfft(taps, points), points)[: len(x)]
+            for taps in (fit.whitening, fit.leverage)
+        )
+        skip = min(len(fit.whitening), len(x) // 10)  # the filters start without a past
+        on_spectrum.append((e * e / fit.innovation + 2 * e * u)[skip:])
+        on_variance.append(squares[i][skip : len(x)] if squares else x[skip:] ** 2)
+        budget -= len(x)
+        if budget <= 0:
+            break
+    first, second = np.concatenate(on_spectrum), np.concatenate(on_variance)
+    batch = max(1, len(first) // 100, int(min(4 * memory, len(first) / 12)))
+
+    def variance(influence: np.ndarray) -> float:
+        return float(np.var(block_means(influence, batch), ddof=1) * batch / n)
+
+    return _Noise(variance(first), variance(first - second))
+
+
+def _weights(score: np.ndarray) -> np.ndarray:
+    weights = np.exp((score.min() - score) / 2)
+    return weights / weights.sum()

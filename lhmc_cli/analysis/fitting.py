@@ -1,0 +1,192 @@
+"""Least-squares fits of sums of powers. At most one exponent is free, and is found by a scan."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lhmc_cli.errors import LhmcError
+
+# The power of x that each coefficient multiplies; a name stands for minus that free exponent.
+MODELS: dict[str, dict[str, int | str]] = {
+    "1/L": {"c0": 0, "c1": -1},
+    "1/L2": {"c0": 0, "c2": -2},
+    "1/L+1/L2": {"c0": 0, "c1": -1, "c2": -2},
+    "power": {"c0": 0, "c": "k"},
+    "z": {"c": "z"},
+    "linear": {"c0": 0, "c1": 1},
+}
+_EXPONENTS = np.arange(-12.05, 12.1, 0.1)
+_LOW_P = 1e-3
+_LARGE_RESIDUAL = 0.01
+
+
+def parameter_names(model: str) -> list[str]:
+    if model not in MODELS:
+        raise LhmcError(f"unknown model '{model}'; use {', '.join(MODELS)}")
+    return [*MODELS[model], *(p for p in MODELS[model].values() if isinstance(p, str))]
+
+
+def _powers(model: str, values: Mapping[str, float], x: np.ndarray) -> dict[str, np.ndarray]:
+    terms = MODELS[model].items()
+    return {name: x ** float(-values[p] if isinstance(p, str) else p) for name, p in terms}
+
+
+def model_curve(model: str, values: Mapping[str, float], x: np.ndarray) -> np.ndarray:
+    return np.sum([values[name] * term for name, term in _powers(model, values, x).items()], axis=0)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Unless ``weighted``, ``chi2`` is the sum of squared residuals and the errors come from it."""
+
+    model: str
+    values: dict[str, float]
+    errors: dict[str, float]
+    chi2: float
+    dof: int
+    p_value: float
+    weighted: bool
+    adequate: bool
+    score: float  # AIC: among fits of the same data, lower is better
+
+    def curve(self, x: np.ndarray | Sequence[float]) -> np.ndarray:
+        return model_curve(self.model, self.values, np.asarray(x, float))
+
+
+class _Problem:
+    def __init__(
+        self, model: str, x: np.ndarray, y: np.ndarray, sigma: np.ndarray, fix: Mapping[str, float]
+    ) -> None:
+        self.model, self.x, self.y, self.sigma, self.fix = model, x, y, sigma, fix
+        self.free = [name for name in parameter_names(model) if name not in fix]
+        self.exponent = next((name for name in self.free if name not in MODELS[model]), None)
+
+    def residuals(self, values: Mapping[str, float]) -> np.ndarray:
+        return (self.y - model_curve(self.model, values, self.x)) / self.sigma
+
+    def jacobian(self, values: Mapping[str, float], names: list[str]) -> np.ndarray:
+        columns = _powers(self.model, values, self.x)
+        if self.exponent:
+            columns[self.exponent] = -values["c"] * np.log(self.x) * columns["c"]
+        return np.array([columns[name] / self.sigma for name in names]).reshape(-1, len(self.x)).T
+
+    def improved(self, values: dict[str, float], names: list[str]) -> dict[str, float]:
+        """One Gauss–Newton step, which is the solution if ``names`` are all coefficients."""
+        J, residuals = self.jacobian(values, names), self.residuals(values)
+        norms = np.abs(J).max(axis=0)
+        if not (np.all(np.isfinite(J)) and np.all(np.isfinite(residuals)) and norms.all()):
+            return values
+        step = np.linalg.lstsq(J / norms, residuals)[0] / norms
+        return {**values, **{name: values[name] + s for name, s in zip(names, step, strict=True)}}
+
+    def chi2(self, values: Mapping[str, float]) -> float:
+        return float(np.nan_to_num(np.sum(self.residuals(values) ** 2), nan=np.inf, posinf=np.inf))
+
+    def solve(self) -> dict[str, float]:
+        start = {name: self.fix.get(name, 0.0) for name in parameter_names(self.model)}
+        values, exponent = start, self.exponent
+        if exponent:
+            from scipy.optimize import minimize_scalar
+
+            def profile(k: float) -> dict[str, float]:
+                return self.improved(
+                    {**start, exponent: k}, [n for n in self.free if n != exponent]
+                )
+
+            i = int(np.argmin([self.chi2(profile(k)) for k in _EXPONENTS]))
+            if i in (0, len(_EXPONENTS) - 1):
+                raise LhmcError(
+                    f"the data fix no exponent {exponent} within ±12; try another model"
+                )
+            bounds, options = _EXPONENTS[[i - 1, i + 1]], {"xatol": 1e-12}
+            found = minimize_scalar(lambda k: self.chi2(profile(k)), bounds=bounds, options=options)
+            values = profile(found.x)
+        for _ in range(6):
+            better = self.improved(values, self.free)
+            if self.chi2(better) <= self.chi2(values) * (1 + 1e-12):
+                values = better
+        return {name: float(value) for name, value in values.items()}
+
+    def errors(self, values: Mapping[str, float]) -> np.ndarray:
+        J = self.jacobian(values, self.free)
+        norms = np.abs(J).max(axis=0)
+        if np.all(np.isfinite(J)) and norms.all() and np.isfinite(self.chi2(values)):
+            _, singular, vectors = np.linalg.svd(J / norms, full_matrices=False)
+            if np.all(singular > 1e-13 * singular[:1]):
+                return np.linalg.norm(vectors / singular[:, None], axis=0) / norms
+        raise LhmcError(f"the data do not determine the model {self.model}; try another, or --fix")
+
+
+def _check(model: str, x: np.ndarray, y: np.ndarray, sigma: np.ndarray, free: int) -> None:
+    if not (x.ndim == 1 and x.shape == y.shape == sigma.shape):
+        raise LhmcError("x, y and the errors must be lists of equal length")
+    if not (np.all(np.isfinite(x)) and np.all(np.isfinite(y))):
+        raise LhmcError("the data must be finite numbers; leave out the other rows")
+    if not np.all((sigma > 0) & np.isfinite(sigma)):
+        raise LhmcError("every error must be a finite number above 0")
+    if len(x) <= free or len(set(x)) < free:
+        raise LhmcError(
+            f"too few points: the model {model} needs {free + 1} with {free} different abscissas, "
+            f"and there {'is' if len(x) == 1 else 'are'} {len(x)} with {len(set(x))}; "
+            "add rows, or --fix a parameter"
+        )
+    if model != "linear" and x.min() <= 0:
+        raise LhmcError(
+            f"the model {model} needs an abscissa above 0, not {x.min():g}; use --range"
+        )
+
+
+def fit(
+    x: np.ndarray | Sequence[float],
+    y: np.ndarray | Sequence[float],
+    yerr: np.ndarray | Sequence[float] | None = None,
+    *,
+    model: str = "1/L",
+    fix: Mapping[str, float] | None = None,
+) -> Fit:
+    """Fit y(x), weighted if ``yerr`` is given. A parameter in ``fix`` is held, with error 0."""
+    names, held = parameter_names(model), dict(fix or {})
+    if unknown := set(held) - set(names):
+        raise LhmcError(
+            f"the model {model} has no parameter {min(unknown)}; it has {', '.join(names)}"
+        )
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    # Without errors, a common one of the data's own size keeps any scale from underflowing.
+    unit = float(np.abs(y).max(initial=0)) or 1.0
+    sigma = np.full(y.shape, unit) if yerr is None else np.asarray(yerr, float)
+    dof = len(x) - len(names) + len(held)
+    _check(model, x, y, sigma, len(names) - len(held))
+    if not y.any():  # no exponent can be seen in zero, and none is needed
+        held = {**{name: 0.0 for name in names if name not in MODELS[model]}, **held}
+        held |= {"c": held.get("c", 0.0)} if "c" in names else {}
+    problem = _Problem(model, x, y, sigma, held)
+    with np.errstate(all="ignore"):
+        values = problem.solve()
+        chi2, spread = problem.chi2(values), problem.errors(values)
+    parameters = len(x) - dof
+    if yerr is None:
+        spread, p_value = spread * math.sqrt(chi2 / dof), math.nan
+        adequate = math.sqrt(chi2 / dof) <= _LARGE_RESIDUAL * np.std(y / unit) + 1e-9
+        score = len(x) * math.log(max(chi2, 1e-28)) + 2 * parameters
+        chi2 *= unit * unit
+    else:
+        from scipy.special import chdtrc
+
+        p_value = float(chdtrc(dof, chi2))
+        adequate, score = p_value >= _LOW_P, chi2 + 2 * parameters
+    errors = dict.fromkeys(names, 0.0) | dict(zip(problem.free, spread.tolist(), strict=True))
+    return Fit(model, values, errors, chi2, dof, p_value, yerr is not None, bool(adequate), score)
+
+
+def local_exponents(
+    x: np.ndarray, y: np.ndarray, yerr: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """k in y ∝ x^−k between neighbouring points, and its error; nan where y changes sign."""
+    with np.errstate(all="ignore"):
+        span = np.log(x[1:] / x[:-1])
+        k = -np.log(y[1:] / y[:-1]) / span
+        relative = np.full(len(y), np.nan) if yerr is None else yerr / y
+        error = np.hypot(relative[1:], relative[:-1]) / span
+    return np.where(np.isfinite(k), k, np.nan), np.where(np.isfinite(k), error, np.nan)

@@ -1,0 +1,105 @@
+"""Chains of measurements, standardised, and their pooled lagged products."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from lhmc_cli.cores import available_cores
+from lhmc_cli.errors import LhmcError
+
+Chains = Sequence[np.ndarray]
+_BATCH = 2**18  # points transformed at a time, to stay in cache
+
+
+@dataclass(frozen=True)
+class Series:
+    """``chains`` hold (x − mean)/scale, of variance 1 over all; a constant has scale 0."""
+
+    chains: list[np.ndarray]
+    mean: float
+    scale: float
+
+    @property
+    def n(self) -> int:
+        return length(self.chains)
+
+
+def length(chains: Chains) -> int:
+    return sum(map(len, chains))
+
+
+def as_chains(data: np.ndarray | Sequence) -> list[np.ndarray]:
+    """One series, a 2-D array with a chain in each row, or a list of chains of any lengths."""
+    nested = len(data) and np.ndim(data[0])
+    chains = [np.asarray(chain, float) for chain in (data if nested else [data])]
+    if any(chain.ndim != 1 for chain in chains) or not length(chains):
+        raise LhmcError("the data must be one series of numbers, or a list of such chains")
+    return [chain for chain in chains if len(chain)]
+
+
+def standardise(chains: Chains) -> Series:
+    """Exact in the offset, and safe from overflow at any scale."""
+    low = float(np.min([chain.min() for chain in chains]))
+    high = float(np.max([chain.max() for chain in chains]))
+    if not (np.isfinite(low) and np.isfinite(high)):
+        raise LhmcError("the series has a nan or an infinity; remove it")
+    middle, unit, n = low / 2 + high / 2, high / 2 - low / 2, length(chains)
+    scaled = [chain - middle for chain in chains]
+    if unit == 0:
+        return Series(scaled, low, 0.0)
+    offset = sum(np.divide(chain, unit, out=chain).sum() for chain in scaled) / n
+    for chain in scaled:
+        chain -= offset
+    spread = np.sqrt(sum(np.einsum("i,i", chain, chain) for chain in scaled) / n)
+    for chain in scaled:
+        chain *= 1 / spread
+    return Series(scaled, float(middle + unit * offset), float(unit * spread))
+
+
+def block_means(chain: np.ndarray, size: int) -> np.ndarray:
+    """Means of consecutive blocks; an incomplete last block is left out."""
+    return np.einsum("ij->i", chain[: len(chain) // size * size].reshape(-1, size)) / size
+
+
+def fft_size(least: int) -> int:
+    return 1 << max(least - 1, 1).bit_length()
+
+
+def lag_products(chains: Chains, lags: int) -> np.ndarray:
+    """Σ_i x_i x_(i+t) for t = 0…lags, summed over chains, in time n log(lags)."""
+    products = np.zeros(lags + 1)
+    for chain in chains:
+        top = min(lags, len(chain) - 1)
+        if len(chain) > max(_BATCH, 8 * top):
+            products[: top + 1] += _blocked(chain, top)
+        elif top >= 0:
+            modes = np.fft.rfft(chain, fft_size(len(chain) + top))
+            products[: top + 1] += np.fft.irfft(modes.real**2 + modes.imag**2)[: top + 1]
+    return products
+
+
+def _blocked(chain: np.ndarray, lags: int) -> np.ndarray:
+    """Each block against itself and the next, whose transform differs only by alternating signs."""
+    size = fft_size(max(lags, 1024))
+    stride = max(_BATCH, size)
+
+    def batch(start: int) -> tuple[np.ndarray, np.ndarray]:
+        piece = chain[start : start + stride + size]
+        piece = np.pad(piece, (0, stride + size - len(piece)))
+        modes = np.fft.rfft(piece.reshape(-1, size), 2 * size)
+        own = modes[:-1].conj()
+        return np.einsum("ij,ij->j", own, modes[:-1]), np.einsum("ij,ij->j", own, modes[1:])
+
+    spectrum, signs = np.zeros(size + 1, complex), 1 - 2 * (np.arange(size + 1) % 2)
+    with ThreadPoolExecutor(min(available_cores(), 8)) as pool:
+        for own, following in pool.map(batch, range(0, len(chain), stride)):
+            spectrum += own + signs * following
+    return np.fft.irfft(spectrum)[: lags + 1]
+
+
+def pair_counts(chains: Chains, lags: int) -> np.ndarray:
+    """How many products enter at each lag."""
+    lengths, repeats = np.unique([len(chain) for chain in chains], return_counts=True)
+    return repeats @ np.maximum(lengths[:, None] - np.arange(lags + 1), 0)

@@ -1,0 +1,95 @@
+"""The executables: start one tool, and turn every way it can end into an exit status.
+
+Only the tool that is asked for is imported, which keeps a quick query quick.
+"""
+
+import importlib
+import os
+import signal
+import sys
+from contextlib import suppress
+from functools import partial
+from typing import Any, NoReturn
+
+from lhmc_cli import feedback
+from lhmc_cli.commands import TOOLS
+from lhmc_cli.commands.terminal import Terminal
+from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
+
+
+def application(tool: str | None, only: str | None = None) -> Any:
+    """The command of one tool, or the ``lhmc`` group with all tools or ``only`` one."""
+    import typer
+
+    from lhmc_cli.commands.options import Version
+
+    settings = {"help_option_names": ["-h", "--help"]}
+    app = typer.Typer(rich_markup_mode=None, context_settings=settings)
+    for name in [tool] if tool else [only] if only else TOOLS:
+        module = importlib.import_module(f"lhmc_cli.commands.{name}")
+        examples = "\b\nExamples:\n" + "\n".join(f"  {line}" for line in module.EXAMPLES)
+        app.command(name, epilog=examples, short_help=TOOLS[name], context_settings=settings)(
+            module.command
+        )
+    if tool is None:
+
+        @app.callback(epilog="\b\nExample:\n  lhmc exact -L 256:4096:x2 -m 0.25 | lhmc fit")
+        def lhmc(version: Version = False) -> None:
+            """Local Hybrid Monte Carlo on a free lattice field. Each command is also lhmc-NAME."""
+
+    return typer.main.get_command(app)
+
+
+def _stop(terminal: Terminal, number: int, frame: object) -> None:
+    """Die by the signal, as a shell expects, leaving no half-written file and no hidden cursor."""
+    writer = sys.modules.get("lhmc_cli.streams.write")
+    for path in list(getattr(writer, "unfinished", ())):
+        with suppress(OSError):
+            os.remove(path)
+    terminal.abandon()
+    signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+
+
+def _run(tool: str | None) -> NoReturn:
+    arguments = sys.argv[1:]
+    only = arguments[0] if tool is None and arguments and arguments[0] in TOOLS else None
+    terminal = Terminal(f"lhmc-{tool or only}" if tool or only else "lhmc")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, partial(_stop, terminal))
+    if (tool or only) in ("acf", "fit", "plot"):  # their matrices are too small to gain by threads
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    feedback.install(terminal)
+    if tool is None and not arguments:
+        arguments = ["--help"]
+    status = 0
+    try:
+        name = terminal.name if tool else "lhmc"
+        status = application(tool, only).main(arguments, name, standalone_mode=False) or 0
+    except ReaderGone:
+        pass
+    except Exception as error:
+        if os.environ.get("LHMC_DEBUG"):
+            raise
+        status, message = _explained(error, terminal.name)
+        terminal.say("error", message)
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError:  # already reported, and Python would report it again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)
+
+
+def _explained(error: Exception, name: str) -> tuple[int, str]:
+    if isinstance(error, LhmcError):
+        return 2 if isinstance(error, UsageError) else 1, str(error)
+    if hasattr(error, "format_message"):  # typer's own, whose classes are private
+        return 2, f"{error.format_message().rstrip('.')}; see {name} --help"
+    if isinstance(error, MemoryError):
+        return 1, "out of memory; try a smaller problem"
+    return 1, f"unexpected {type(error).__name__}: {error}; set LHMC_DEBUG=1 for the details"
+
+
+main, matrix, exact, simulate, acf, fit, plot = (partial(_run, name) for name in [None, *TOOLS])

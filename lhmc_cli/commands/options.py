@@ -1,0 +1,164 @@
+"""The options that several tools share, so that they mean the same everywhere."""
+
+import math
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from lhmc_cli import __version__
+from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.model import ranges
+
+Text = str | None
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"lhmc {__version__}")
+        raise typer.Exit
+
+
+def text(
+    *flags: str, metavar: str, help: str, envvar: str | None = None
+) -> typer.models.OptionInfo:
+    """An option whose value the tool parses itself; the help states any default."""
+    return Option(*flags, metavar=metavar, help=help, envvar=envvar, show_default=False)
+
+
+Files = Annotated[
+    list[str] | None,
+    Argument(metavar="[FILE]...", help="Input; stdin if none, or for -.", show_default=False),
+]
+Version = Annotated[
+    bool, Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+]
+
+Scheme = Annotated[
+    Text,
+    text(
+        "-s",
+        "--scheme",
+        metavar="LIST",
+        help="lex (default), even-odd, random-lex, random or local-lex:B.",
+    ),
+]
+Order = Annotated[
+    Text,
+    text(
+        "--order",
+        metavar="FILE",
+        help="Sweep in this order: the site numbers from 0, or their coordinates.",
+    ),
+]
+Dim = Annotated[
+    Text,
+    text("-d", "--dim", metavar="LIST", help="Dimensions. Default: 1, or what the shape implies."),
+]
+Size = Annotated[
+    Text,
+    text(
+        "-L",
+        "--size",
+        metavar="LIST",
+        help="Extents: 32, a shape 16x16x32, or a range 16:64:8 or 16:1024:x2. Only "
+        "lhmc-exact takes inf, its default.",
+    ),
+]
+Mass = Annotated[
+    Text,
+    text(
+        "-m",
+        "--mass",
+        metavar="LIST",
+        help="Masses above 0. With -m the runs come from the options; without it, from FILE "
+        "or stdin.",
+    ),
+]
+ZetaList = Annotated[
+    Text,
+    text(
+        "-z",
+        "--zeta",
+        metavar="LIST",
+        help="Overrelaxation: a number in (0, 2], c (default), c-stag, exp or best. c/exp "
+        "interleaves sweeps.",
+    ),
+]
+Observables = Annotated[
+    Text,
+    text(
+        "-o",
+        "--observable",
+        metavar="LIST",
+        help="mag, stag, mag2 (default), stag2, energy, phi2, mag4, abs-mag, mode:1/0, "
+        "corr:3/0, spectrum:FILE, or a sum such as mag2+stag2.",
+    ),
+]
+Every = Annotated[
+    Text,
+    text("--every", metavar="K", help="Measure after every K steps; A then counts measurements."),
+]
+Scheduler = Annotated[
+    Text, text("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
+]
+
+Format = Annotated[
+    Text,
+    text(
+        "-f",
+        "--format",
+        metavar="FORMAT",
+        help="csv, npz, table or json, in place of the default for a terminal, a pipe or the "
+        "extension.",
+    ),
+]
+Out = Annotated[
+    Text, text("--out", metavar="FILE", help="Write to this file, whole or not at all.")
+]
+MaxSize = Annotated[
+    Text,
+    text(
+        "--max-size",
+        metavar="SIZE",
+        envvar="LHMC_MAX_SIZE",
+        help="Refuse input that unpacks to more than this. Default: 4G.",
+    ),
+]
+Encoding = Annotated[
+    Text, text("--encoding", metavar="NAME", help="The input's code page, if it is not Unicode.")
+]
+Decimal = Annotated[
+    Text, text("--decimal", metavar="MARK", help="point or comma, where the input leaves it open.")
+]
+
+
+def count(value: str, flag: str, least: int) -> int:
+    """A whole number, which may be written 1e6."""
+    try:
+        number = ranges.whole(value, flag)
+    except LhmcError as error:
+        raise UsageError(str(error)) from None
+    if number < least:
+        raise UsageError(f"{flag} must be at least {least}, not {value}")
+    return number
+
+
+def interval(value: str | None, flag: str) -> tuple[float, float]:
+    """LO:HI, where either end may be left out."""
+    try:
+        low, high = (value or ":").split(":")
+        ends = float(low or -math.inf), float(high or math.inf)
+    except ValueError:
+        raise UsageError(f"{flag} takes LO:HI, as in 16:64 or 16:, not '{value}'") from None
+    if not ends[0] <= ends[1]:
+        raise UsageError(f"{flag} needs LO no larger than HI, not {value}")
+    return ends
+
+
+def at_most_one(**flags: object) -> None:
+    given = [
+        f"--{name.replace('_', '-')}" for name, value in flags.items() if value not in (None, False)
+    ]
+    if len(given) > 1:
+        raise UsageError(f"{' and '.join(given)} give different tables; ask for one at a time")

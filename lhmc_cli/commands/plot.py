@@ -1,0 +1,134 @@
+"""lhmc-plot."""
+
+import os
+import shutil
+import sys
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from typer import Option
+
+from lhmc_cli import feedback
+from lhmc_cli.commands import inputs, pictures
+from lhmc_cli.commands import options as o
+from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.feedback import printable
+from lhmc_cli.plot import paper
+from lhmc_cli.plot.picture import Panel
+from lhmc_cli.streams.write import check_writable, opened
+
+EXAMPLES = [
+    "lhmc-exact -s even-odd -d 2 -m 0.2 -o mag --lags 60 | lhmc-plot",
+    "lhmc-exact -L 16:1024:x2 -m 0.25,0.5 | lhmc-plot --logx --logy --out A.pdf",
+    "lhmc-matrix -L 16 -m 0.5 | lhmc-plot",
+]
+
+
+def command(
+    files: o.Files = None,
+    x: Annotated[
+        o.Text,
+        o.text(
+            "--x",
+            metavar="COLUMN",
+            help="The abscissa. 1/L, 1/L2 and 1/m work too, and B for local-lex.",
+        ),
+    ] = None,
+    y: Annotated[
+        o.Text, o.text("--y", metavar="LIST", help="The columns or matrices to draw, a panel each.")
+    ] = None,
+    by: Annotated[
+        o.Text,
+        o.text(
+            "--by",
+            metavar="LIST",
+            help="A curve for each value of these. Default: the run columns.",
+        ),
+    ] = None,
+    logx: Annotated[bool, Option("--logx", help="Logarithmic abscissa.")] = False,
+    logy: Annotated[bool, Option("--logy", help="Logarithmic ordinate.")] = False,
+    xlim: Annotated[
+        o.Text, o.text("--xlim", metavar="LO:HI", help="The range of the abscissa as drawn.")
+    ] = None,
+    ylim: Annotated[
+        o.Text, o.text("--ylim", metavar="LO:HI", help="The range of the ordinate.")
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        o.text(
+            "--label",
+            metavar="TEXT",
+            help="The legend's name for an input. Repeat it, in the inputs' order.",
+        ),
+    ] = None,
+    title: Annotated[
+        o.Text, o.text("--title", metavar="TEXT", help="Default: what all the curves share.")
+    ] = None,
+    out: Annotated[
+        o.Text,
+        o.text(
+            "--out",
+            metavar="FILE",
+            help="Write a .png, .svg or .pdf instead of drawing in the terminal.",
+        ),
+    ] = None,
+    max_size: o.MaxSize = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    version: o.Version = False,
+) -> None:
+    """Draw the natural picture of any tool's table.
+
+    That is C(t), a series, A against L, m or zeta, data with its fit, or a matrix.
+    Several inputs overlay.
+    """
+    form = os.path.splitext(out or "")[1].lower().lstrip(".")
+    if out is not None:
+        if form not in paper.FORMATS:
+            raise UsageError(
+                f"cannot tell a picture format from '{out}'; end it in .png, .svg or .pdf"
+            )
+        check_writable(out)
+    limits = o.interval(xlim, "--xlim"), o.interval(ylim, "--ylim")
+    reading = inputs.read_options(max_size, encoding, decimal, series=True)
+    tables = inputs.read_tables(files, reading, "give a table as FILE or on stdin")
+    groups = None if by is None else by.split(",")
+    for name in groups or []:
+        if not any(table.has(name) for table in tables):
+            tables[0].pick(name)
+    panels, shared = pictures.panels(tables, x, y, groups, label or [])
+    panels = [
+        _finished(replace(p, logx=logx, logy=logy, xlim=limits[0], ylim=limits[1])) for p in panels
+    ]
+    heading = printable(shared if title is None else title)
+    with opened(out) as stream:
+        if out is not None:
+            paper.save(stream, panels, heading, form)
+        else:
+            from lhmc_cli.plot.terminal import render
+
+            colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+            stream.write(render(panels, heading, *shutil.get_terminal_size(), colours).encode())
+
+
+def _finished(panel: Panel) -> Panel:
+    """Without the points that a logarithmic axis cannot show, and with safe text."""
+    traces, lost = [], 0
+    for trace in panel.traces:
+        keep = np.ones(len(trace.x), bool)
+        for values, log in [(trace.x, panel.logx), (trace.y, panel.logy)]:
+            keep &= (values > 0) | (not log)
+        lost += int(np.sum(~keep))
+        error = None if trace.error is None else trace.error[keep]
+        if keep.any():
+            label = printable(trace.label)
+            traces.append(
+                replace(trace, label=label, x=trace.x[keep], y=trace.y[keep], error=error)
+            )
+    if panel.traces and not traces:
+        raise LhmcError(f"no point of {panel.ylabel} is above 0; leave out --logx or --logy")
+    if lost:
+        feedback.warn(f"{lost} points are not above 0, and are left off the logarithmic axis")
+    texts = {name: printable(getattr(panel, name)) for name in ("xlabel", "ylabel", "title")}
+    return replace(panel, traces=traces, categories=list(map(printable, panel.categories)), **texts)  # type: ignore[arg-type]

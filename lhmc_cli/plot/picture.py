@@ -1,0 +1,48 @@
+"""What is drawn, independent of where."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+Style = Literal["line", "dashed", "dotted", "points", "band", "trace", "level"]
+MAX_PANELS = 6
+NEUTRAL = -1  # the colour of a curve that belongs to several others
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A ``level`` is a horizontal line at y[0]; a ``trace`` is a long noisy series."""
+
+    label: str
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray | None
+    style: Style
+    colour: int
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Either traces or an ``image``. ``categories`` name the positions 0, 1, … of the abscissa."""
+
+    xlabel: str
+    ylabel: str
+    traces: list[Trace] = field(default_factory=list)
+    image: np.ndarray | None = None
+    title: str = ""
+    logx: bool = False
+    logy: bool = False
+    xlim: tuple[float, float] = (-math.inf, math.inf)
+    ylim: tuple[float, float] = (-math.inf, math.inf)
+    categories: list[str] = field(default_factory=list)
+
+
+def envelope(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """A long series cut down to the extremes of each stretch, which draws the same."""
+    if len(x) <= 2 * most:
+        return x, y
+    starts = np.linspace(0, len(x), most, endpoint=False).astype(int)
+    extremes = np.c_[np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)]
+    return np.repeat(x[starts], 2), extremes.ravel()

@@ -1,0 +1,1 @@
+"""Reading, writing and showing tables. Nothing here knows any physics."""

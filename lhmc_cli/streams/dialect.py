@@ -1,0 +1,220 @@
+"""Work out from the first lines of a text file how it is laid out."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from lhmc_cli import feedback
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.table import to_number
+
+COMMENT = ("#", "@", "%", "!", "&", '"#')
+_COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eEdD][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')
+_MISSING = ("na", "n/a", "null", "none", "missing", "?", "-")
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """The cells of a line. A separator of None is any run of white space."""
+    if '"' in line:
+        text = line if separator else line.strip().replace("\t", " ")
+        try:
+            [cells] = csv.reader([text], delimiter=separator or " ", skipinitialspace=True)
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.split(separator)
+    return [cell.strip() for cell in cells]
+
+
+def is_comment(line: str) -> bool:
+    text = line.lstrip()
+    return text.startswith(COMMENT) and not text.startswith(
+        ("#N/A", "#DIV", "#VAL", "#NUM", "#REF")
+    )
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t\r\n\f\x1a\xa0\ufeff,;"')
+
+
+def with_point(cell: str) -> str:
+    """A cell with decimal commas as one with points; parts of a ratio such as 1,8/1,2 too."""
+    if "," in cell and all(_COMMA_NUMBER.fullmatch(p) or "," not in p for p in cell.split("/")):
+        return cell.replace(",", ".")
+    return cell
+
+
+def _numeric(cell: str) -> bool:
+    return to_number(with_point(cell)) is not None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """``start`` indexes the first line of data. ``header`` is its cells in lower case, or empty."""
+
+    separator: str | None
+    decimal_comma: bool
+    names: list[str]
+    header: list[str]
+    start: int
+    preamble: frozenset[str]
+    varying: list[bool]  # the columns that are numbers and change in the first lines
+
+
+def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
+    used = [i for i, line in enumerate(lines) if not is_blank(line) and not is_comment(line)]
+    if not used:
+        raise LhmcError(f"{source} has no rows of data; check the file, or the command before")
+    used = used[:1000]
+    body = [lines[i] for i in used[len(used) // 2 :]]
+    separator = _separator([lines[i] for i in used], body, source, options)
+    rows = {i: split(lines[i], separator) for i in used}
+    header, start = _first_rows(rows, options.known)
+    data = [rows[i] for i in used if i >= start and (header is None or rows[i] != rows[header])]
+    if header is not None:
+        names = rows[header]
+        if data and len(names) == len(data[0]) + 1 and names[0].endswith(":"):
+            names = names[1:]  # as in NIST's "Data: y x"
+        elif data and len(names) == len(data[0]) - 1:
+            names = ["", *names]  # R's row names have no heading
+    else:
+        names = _commented_names(lines[:start], separator, len(data[0]))
+    if prose := sum(i < start and i != header for i in used):
+        feedback.note(f"{source}: skipped {prose} line{'s' * (prose > 1)} of text above the data")
+    columns = [[row[j] for row in data if j < len(row)] for j in range(len(names))]
+    return Dialect(
+        separator,
+        _decimal_comma([cell for column in columns for cell in column], source, options),
+        names,
+        [cell.casefold() for cell in rows[header]] if header is not None else [],
+        start,
+        frozenset(lines[i].strip() for i in used if i < start),
+        [len(set(cells)) > 1 and all(map(_numeric, cells)) for cells in columns],
+    )
+
+
+def _separator(lines: list[str], body: list[str], source: str, options: ReadOptions) -> str | None:
+    def common(mark: str) -> bool:
+        unquoted = (re.sub(r'"[^"]*"', "x", line) for line in body)
+        return 2 * sum(mark in line.strip(" ") for line in unquoted) >= len(body)
+
+    def numeric_share(separator: str | None) -> float:
+        cells = [cell for line in body for cell in split(line, separator)]
+        return sum(map(_numeric, cells)) / len(cells)
+
+    if common(";"):
+        return ";"
+    if common("\t") and not any(",\t" in line for line in body):
+        # Tabs that only line columns up are white space, not empty cells.
+        even = len({line.count("\t") for line in lines[len(lines) // 4 :]}) == 1
+        aligned = all(split(line, "\t")[0] == "" or "\t\t" in line for line in body) or not even
+        named = any(" " in cell for line in lines[:50] for cell in split(line, "\t"))
+        plain = len({len(line.split()) for line in body}) == 1
+        if plain and (numeric_share(None) > numeric_share("\t") or (aligned and not named)):
+            return None
+        return "\t"
+    if common("|"):
+        return "|"
+    if not common(",") or options.decimal == "comma" and numeric_share(None) > 0:
+        return None
+    if all(
+        _COMMA_NUMBER.fullmatch(line.strip()) or line.strip().lstrip("-").isdecimal()
+        for line in body
+    ):
+        # One column with decimal commas, or two of whole numbers? Only a header can tell.
+        heading = next((line for line in reversed(lines[:100]) if not _numeric(line.strip())), None)
+        if heading is None and options.decimal is None:
+            raise LhmcError(
+                f"{source}: '{body[0].strip()}' may be one number or two; "
+                "say which with --decimal comma or --decimal point"
+            )
+        return None if heading and "," not in heading and options.decimal is None else ","
+    return None if numeric_share(None) > numeric_share(",") else ","
+
+
+def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int | None, int]:
+    """The index of the header, if there is one, and of the first line of data."""
+    order = list(rows)
+    body = [rows[i] for i in order[len(order) // 2 :]]
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    body = [row for row in body if len(row) == width]
+    for i in order:  # a line of names that we know is the header, whatever follows it
+        if sum(cell.casefold() in known for cell in rows[i]) >= max(2, len(rows[i]) / 3):
+            return i, i + 1
+    numeric = [j for j in range(width) if 2 * sum(_numeric(r[j]) for r in body) >= len(body)]
+    clean = (
+        n
+        for n, i in enumerate(order)
+        if len(rows[i]) == width and all(_numeric(rows[i][j]) for j in numeric)
+    )
+    n = next(clean, None) if numeric else None
+    if n is None:
+        first = next(i for i in order if len(rows[i]) == width)
+        return (None, first) if any(map(_numeric, rows[first])) else (first, first + 1)
+    # Lines just above that look like damaged data are data, so that they are reported.
+    while n and _damaged(rows[order[n - 1]], width, numeric):
+        n -= 1
+    start = order[n]
+    if _counts_columns(rows[start], body):
+        return start, start + 1
+    above = [i for i in order[:n] if any(cell.strip("-=_+ ") for cell in rows[i])]
+    if above:
+        cells = rows[above[-1]]
+        labelled = len(cells) == width + 1 and cells[0].endswith(":")
+        if len(cells) == width or labelled or (len(cells) == width - 1 and 0 not in numeric):
+            return above[-1], start
+        if len(cells) == width - 1 and all(row[0].isdecimal() for row in body):
+            return above[-1], start
+    return None, start
+
+
+def _damaged(cells: list[str], width: int, numeric: list[int]) -> bool:
+    def broken_number(cell: str) -> bool:
+        return cell.lower() in _MISSING or bool(re.fullmatch(r"[-+]?\d*\.\d\S*|\*{3,}|#.*", cell))
+
+    if len(cells) != width:
+        return all(map(_numeric, cells))
+    found = [cells[j] for j in numeric]
+    # A header may hold numbers too, but not in the first place and not with decimals.
+    hints = [_numeric(cell) and (j == 0 or "." in cell) for j, cell in enumerate(found)]
+    return any(hints) or all(_numeric(cell) or broken_number(cell) for cell in found)
+
+
+def _counts_columns(cells: list[str], body: list[list[str]]) -> bool:
+    """pandas heads unnamed columns 0, 1, 2."""
+    counted = len(cells) > 1 and cells == [str(j) for j in range(len(cells))]
+    return counted and not any(cell.lstrip("-").isdecimal() for row in body for cell in row)
+
+
+def _commented_names(preamble: list[str], separator: str | None, width: int) -> list[str]:
+    """From GROMACS legends, or from a last comment with a word for each column."""
+    legends = {int(m[1]) + 1: m[2] for line in preamble if (m := _LEGEND.match(line))}
+    if legends or any(line.startswith("@") for line in preamble):
+        return [legends.get(j, "" if j else "time") for j in range(width)]
+    comments = [line.strip().lstrip("#%!") for line in preamble if is_comment(line)]
+    for cells in (split(text, mark) for text in comments[-1:] for mark in (separator, None)):
+        if len(cells) == width and not any(map(_numeric, cells)):
+            return cells
+    return [""] * width
+
+
+def _decimal_comma(cells: list[str], source: str, options: ReadOptions) -> bool:
+    if options.decimal:
+        return options.decimal == "comma"
+    commas = [cell for cell in cells if with_point(cell) != cell]
+    if commas and all(map(_GROUPED.fullmatch, commas)):
+        raise LhmcError(
+            f"{source}: the comma in '{commas[0]}' may mark decimals or thousands; "
+            "give --decimal comma, or remove thousands separators"
+        )
+    pointed = [cell for cell in cells if "." in cell and to_number(cell) is not None]
+    if commas and pointed:
+        raise LhmcError(
+            f"{source} has both '{commas[0]}' and '{pointed[0]}'; write all numbers one way, "
+            "or give --decimal comma to take both marks as decimal"
+        )
+    return bool(commas)

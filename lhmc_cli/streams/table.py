@@ -1,0 +1,232 @@
+"""A table in memory: named columns of equal length, and where each row came from."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lhmc_cli.errors import LhmcError
+
+Rows = slice | np.ndarray
+_BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d*)([-+]\d{3})")
+
+
+def to_number(text: str) -> float | None:
+    """Also reads Fortran's 1.5D-03 and 3.14-114, and a typeset minus. None if it is no number."""
+    if "_" in text:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        text = text.strip().replace("\u2212", "-")
+    if match := _BARE_EXPONENT.fullmatch(text):
+        text = "e".join(match.groups())
+    try:
+        return float(re.sub("[dDqQ]", "e", text))
+    except ValueError:
+        return None
+
+
+def to_text(value: Any) -> str:
+    """A cell as CSV has it: floats read back to the same bits, and nan is empty."""
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column with few distinct cells, or with text: row i holds ``labels[codes[i]]``."""
+
+    labels: list[str]
+    codes: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+Column = np.ndarray | Coded
+
+
+def coded(column: Column | Sequence[str]) -> Coded:
+    if isinstance(column, Coded):
+        return column
+    if isinstance(column, np.ndarray):
+        values, codes = np.unique(column, return_inverse=True)
+        labels = [to_text(value) for value in values.tolist()]
+        if column.dtype.kind == "f":
+            labels = [label.removesuffix(".0") for label in labels]
+        return Coded(labels, codes)
+    index: dict[str, int] = {}
+    codes = np.array([index.setdefault(cell, len(index)) for cell in column], np.int32)
+    return Coded(list(index), codes)
+
+
+def concatenate(pieces: Sequence[Column]) -> Column:
+    if all(isinstance(piece, np.ndarray) for piece in pieces):
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)  # type: ignore[arg-type]
+    index: dict[str, int] = {}
+    parts = []
+    for piece in map(coded, pieces):
+        mapping = [index.setdefault(label, len(index)) for label in piece.labels]
+        parts.append(np.array(mapping, np.min_scalar_type(len(index)))[piece.codes])
+    return Coded(list(index), np.concatenate(parts))
+
+
+@dataclass
+class Table:
+    """``breaks`` are the rows before which the header came again. ``arrays`` are what an NPZ held
+    beside its table. ``restarts`` says that each repeated header begins a new chain.
+    """
+
+    source: str
+    columns: dict[str, Column]
+    line_of: Callable[[int], int] | None = None
+    breaks: list[int] = field(default_factory=list)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    restarts: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def find(self, name: str) -> str | None:
+        """The column with this name, in any letter case if there is no exact match."""
+        if name in self.columns:
+            return name
+        return next((own for own in self.columns if own.casefold() == name.casefold()), None)
+
+    def has(self, *names: str) -> bool:
+        return all(self.find(name) is not None for name in names)
+
+    def pick(self, key: str) -> str:
+        """The column that a user means by a name, or by a number counted from 1."""
+        names, key = list(self.columns), key.strip()
+        found = self.find(key)
+        if found is None and key.isdecimal() and 1 <= int(key) <= len(names):
+            found = names[int(key) - 1]
+        if found is None:
+            raise LhmcError(f"{self.source} has no column '{key}'; it has {listing(names)}")
+        return found
+
+    def where(self, row: int) -> str:
+        place = f"line {self.line_of(row)}" if self.line_of else f"row {row + 1}"
+        return f"{self.source}, {place}"
+
+    def cell(self, name: str, row: int) -> str:
+        column = self.columns[self.pick(name)]
+        if isinstance(column, Coded):
+            return column.labels[column.codes[row]]
+        return to_text(column[row].item())
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether most of the filled cells are numbers."""
+        column = self.columns[name]
+        if not isinstance(column, Coded):
+            return True
+        sample = [column.labels[code] for code in column.codes[:: 1 + len(column) // 1000]]
+        numbers = sum(to_number(cell) is not None for cell in sample)
+        return numbers > 0 and 2 * numbers >= sum(map(bool, sample))
+
+    def floats(self, name: str, rows: Rows = slice(None)) -> np.ndarray:
+        """The column as floats, with nan for any cell that is not a number."""
+        column = self.columns[self.pick(name)]
+        if isinstance(column, Coded):
+            return np.array([to_number(label) for label in column.labels], float)[
+                column.codes[rows]
+            ]
+        return column[rows].astype(float, copy=False)
+
+    def numbers(self, name: str, rows: Rows = slice(None)) -> np.ndarray:
+        """The column as finite floats, or an error that names the first cell that is not."""
+        values = self.floats(name, rows)
+        finite = np.isfinite(values)
+        if not finite.all():
+            raise self.fault(name, self.row(rows, int(np.argmin(finite))), "is not a finite number")
+        return values
+
+    def row(self, rows: Rows, i: int) -> int:
+        """The number in the whole table of the i-th of ``rows``."""
+        return range(len(self))[rows][i] if isinstance(rows, slice) else int(rows[i])
+
+    def fault(self, name: str, row: int, complaint: str) -> LhmcError:
+        name = self.pick(name)
+        text = self.cell(name, row)
+        what = f"'{text[:40]}'" if text else "an empty cell or nan"
+        column = f"column {list(self.columns).index(name) + 1} ({name})"
+        return LhmcError(
+            f"{self.where(row)}, {column}: {what} {complaint}; mend or remove that row"
+        )
+
+    def groups(self, names: Iterable[str]) -> list[Rows]:
+        """The rows that agree in these columns, in order of first appearance."""
+        columns = [self.columns[self.pick(name)] for name in names]
+        keys = [column.codes if isinstance(column, Coded) else column for column in columns]
+        changes = np.zeros(max(len(self) - 1, 0), bool)
+        for key in {id(key): key for key in keys}.values():
+            changes |= key[1:] != key[:-1]
+        starts = np.r_[0, np.flatnonzero(changes) + 1]
+        stops = np.r_[starts[1:], len(self)]
+        labels = np.zeros(len(starts), int)
+        for column in columns:
+            labels = np.unique(
+                labels * len(starts) + _identities(column, starts), return_inverse=True
+            )[1]
+        order = np.argsort(labels, kind="stable")
+        found = sorted(
+            np.split(order, np.flatnonzero(np.diff(labels[order])) + 1), key=lambda s: s[0]
+        )
+        return [_union(starts[stretches], stops[stretches]) for stretches in found]
+
+
+def _identities(column: Column, rows: np.ndarray) -> np.ndarray:
+    """Small integers that are equal where the cells are, taking 16 and 16.0 as the same."""
+    if isinstance(column, Coded):
+        numbers = map(to_number, column.labels)
+        same = [
+            label if x is None else repr(x) for label, x in zip(column.labels, numbers, strict=True)
+        ]
+        values = coded(same).codes[column.codes[rows]]
+    else:
+        values = column[rows]
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _union(starts: np.ndarray, stops: np.ndarray) -> Rows:
+    if np.array_equal(starts[1:], stops[:-1]):
+        return slice(int(starts[0]), int(stops[-1]))
+    sizes = stops - starts
+    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
+def listing(items: Sequence[object], most: int = 12) -> str:
+    shown = ", ".join(map(str, items[:most]))
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def typed(text: str) -> str | int | float:
+    """A cell that is passed on, as the number it spells if it spells one."""
+    value = to_number(text)
+    if value is None or not math.isfinite(value):
+        return text
+    return int(text) if text.strip().lstrip("+-").isdecimal() else value
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Unnamed columns get their number, and a repeated name its column's."""
+    found: dict[str, None] = {}
+    for i, given in enumerate(names, 1):
+        name = given or f"col{i}"
+        while name in found:
+            name = f"{name}.{i}"
+        found[name] = None
+    return list(found)
+
+
+def from_records(source: str, records: Sequence[Mapping[str, Any]]) -> Table:
+    names = dict.fromkeys(name for record in records for name in record)
+    return Table(source, {n: coded([to_text(record.get(n)) for record in records]) for n in names})
