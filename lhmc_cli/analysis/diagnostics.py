@@ -111,6 +111,11 @@ def disagreement(chains: Chains) -> str | None:
         quantile = dof * (1 - 2 / (9 * dof) + 3.5 * math.sqrt(2 / (9 * dof))) ** 3
         value = spectrum.value * math.exp(min(spectrum.error, 2)) + 2 / sizes.min()
         allowed = quantile * value * within.scale**2
+        if dof >= 7 and sizes.mean() < 100 * value:
+            # Short chains lose their slowest variation with their means. The two halves of each
+            # still show it, and need no model: an F test.
+            halves = [np.subtract(*map(np.mean, np.array_split(chain, 2))) / 2 for chain in chains]
+            allowed = max(allowed, sizes @ np.square(halves) * math.exp(7 / math.sqrt(dof)))
     if scatter <= allowed:
         return None
     return f"the means of its {len(chains)} chains disagree, so they have not mixed"

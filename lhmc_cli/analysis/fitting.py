@@ -161,6 +161,8 @@ def fit(
     if not y.any():  # no exponent can be seen in zero, and none is needed
         held = {**{name: 0.0 for name in names if name not in MODELS[model]}, **held}
         held |= {"c": held.get("c", 0.0)} if "c" in names else {}
+    if model == "power" and not {"c0", "k"} & set(held) and np.ptp(y) <= 1e-13 * unit:
+        raise LhmcError("the data are constant, so they fix no exponent k; try the model z")
     problem = _Problem(model, x, y, sigma, held)
     with np.errstate(all="ignore"):
         values = problem.solve()

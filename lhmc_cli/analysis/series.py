@@ -64,7 +64,7 @@ def block_means(chain: np.ndarray, size: int) -> np.ndarray:
 
 
 def fft_size(least: int) -> int:
-    return 1 << max(least - 1, 1).bit_length()
+    return 1 << max(int(least) - 1, 1).bit_length()
 
 
 def lag_products(chains: Chains, lags: int) -> np.ndarray:

@@ -122,7 +122,7 @@ def _chains(
 
 
 def _restarted(table: Table, rows: Rows, counter: str | None) -> list[Rows]:
-    """Files joined by cat are separate chains if the counter starts again, or if they are Stan's."""
+    """Files joined by cat are separate chains if the counter restarts, or if they are Stan's."""
     if not table.breaks:
         return [rows]
     index = np.arange(len(table))[rows]

@@ -64,7 +64,9 @@ def run_columns(table: Table) -> dict[str, str]:
 def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, str | int | float]:
     """The cells of the first of these rows, to pass on."""
     row = table.row(rows, 0)
-    return {name: typed(table.cell(own, row)) for name, own in columns.items()}
+    cells = {name: typed(table.cell(own, row)) for name, own in columns.items()}
+    reals = {name: float(cells[name]) for name in ("m", "zeta") if isinstance(cells.get(name), int)}
+    return cells | reals
 
 
 def describe(cells: dict) -> str:

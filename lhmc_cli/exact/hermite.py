@@ -12,7 +12,7 @@ from lhmc_cli.errors import Refused
 from lhmc_cli.exact.covariance import Covariance, Exponentials, Poles
 from lhmc_cli.exact.forms import Higher
 
-_MAX_STEPS = 2**22
+MAX_STEPS = 2**24
 
 
 class Hermite(Covariance):
@@ -46,12 +46,12 @@ class Hermite(Covariance):
         n = 16
         while True:
             rho = self._correlation(n)[1:]
-            total = float(self._of(rho).sum())
+            total = sum(float(self._of(part).sum()) for part in np.array_split(rho, 1 + n // 2**16))
             # The later ρ² add up to `left`, and each covariance is at most ρ⁴ times the variance.
             left = squares - rho @ rho
             if left * min(left, 1) <= 1e-12 * max(squares, 1e-3):
                 return total
-            if n >= _MAX_STEPS:
+            if n >= MAX_STEPS:
                 return total + self._tail(self.mag.exponentials(), n + 1)
             n *= 4
 

@@ -110,6 +110,8 @@ class PairLinear(Covariance):
     def exponentials(self) -> Exponentials:
         rates, phases = self.blocks.eigenvalues()
         e = (1 - phases) - phases * np.expm1(-rates)
+        if e[0] == e[1]:  # a double root
+            return super().exponentials()
         variance, drop = self.a @ self.a, self.a @ self.blocks.E[0] @ self.a
         first = (variance * e[1] - drop) / (e[1] - e[0])
         return Exponentials([first, variance - first], rates, phases)

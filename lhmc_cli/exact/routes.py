@@ -34,11 +34,11 @@ def plan(run: Run, observable: Observable, task: Task) -> Covariance:
     parts = [_linear(run, linear, task)] if linear else []
     parts += [_quadratic(run, form, task) for form in quadratics if form]
     if higher and not (task.kind == "sum" and not run.ergodic):
-        from lhmc_cli.exact.hermite import Hermite
+        from lhmc_cli.exact.hermite import MAX_STEPS, Hermite
 
         if task.kind == "poles" and higher.abs_mag:
             raise Refused("the C(t) of abs-mag has infinitely many poles; use --lags")
-        horizon = int(min(settling_steps(run), 2**22))
+        horizon = int(min(settling_steps(run), MAX_STEPS))
         lags = replace(task, kind="lags", lags=horizon) if task.kind == "sum" else task
         mag, mag2 = _linear(run, Linear(mag=1), lags), _quadratic(run, Quadratic(mag2=1), task)
         parts.append(Hermite(higher, run.mass, mag, mag2))

@@ -75,14 +75,15 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
     rows = {i: split(lines[i], separator) for i in used}
     header, start = _first_rows(rows, options.known)
     data = [rows[i] for i in used if i >= start and (header is None or rows[i] != rows[header])]
+    width = Counter(map(len, data)).most_common(1)[0][0] if data else 0
     if header is not None:
         names = rows[header]
-        if data and len(names) == len(data[0]) + 1 and names[0].endswith(":"):
+        if width and len(names) == width + 1 and names[0].endswith(":"):
             names = names[1:]  # as in NIST's "Data: y x"
-        elif data and len(names) == len(data[0]) - 1:
+        elif width and len(names) == width - 1:
             names = ["", *names]  # R's row names have no heading
     else:
-        names = _commented_names(lines[:start], separator, len(data[0]))
+        names = _commented_names(lines[:start], separator, width)
     if prose := sum(i < start and i != header for i in used):
         feedback.note(f"{source}: skipped {prose} line{'s' * (prose > 1)} of text above the data")
     columns = [[row[j] for row in data if j < len(row)] for j in range(len(names))]

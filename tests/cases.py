@@ -1,0 +1,88 @@
+"""Series with a known A, drawn by circulant embedding from their exact C(t)."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from lhmc_cli.exact import autocorrelation
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import simulate
+
+HORIZON = 2**14
+T = np.arange(HORIZON + 1)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A Gaussian series with correlation ``C()``, as it is, squared or exponentiated."""
+
+    C: object
+    transform: str = ""
+
+    @property
+    def A(self):
+        C = self.C()[1:]
+        return {"": C, "square": C**2, "exp": np.expm1(C) / np.expm1(1)}[self.transform].sum()
+
+    def draw(self, n, seed):
+        size = 1 << (n + 2 * HORIZON).bit_length()
+        C = self.C()
+        power = np.fft.rfft(np.r_[C, np.zeros(size - 2 * HORIZON - 1), C[:0:-1]]).real.clip(0)
+        white = np.random.default_rng(seed).standard_normal(size)
+        x = np.fft.irfft(np.fft.rfft(white) * np.sqrt(power))[:n]
+        return {"": lambda v: v, "square": np.square, "exp": np.exp}[self.transform](x)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A real simulated chain."""
+
+    run: object
+    observable: str
+
+    @property
+    def A(self):
+        return autocorrelation(self.run, self.observable, lags=4000)[1:].sum()
+
+    def draw(self, n, seed):
+        return simulate(self.run, self.observable, n=n, seed=seed, jobs=1)[self.observable][0]
+
+
+def lattice(scheme, d, L, m, zeta, transform=""):
+    run = make_run(scheme=scheme, d=d, L=L, m=m, zeta=zeta)
+    return Gaussian(cache(lambda: autocorrelation(run, "mag", lags=HORIZON)), transform)
+
+
+def ar1(rho, transform=""):
+    return Gaussian(lambda: rho**T, transform)
+
+
+TWELVE = {
+    "white noise": ar1(0.0),
+    "AR(1) +0.9": ar1(0.9),
+    "AR(1) -0.8": ar1(-0.8),
+    "even-odd 0.95 mag2": lattice("even-odd", 2, 4, 0.2, 0.95, "square"),
+    "even-odd c mag": lattice("even-odd", 2, 4, 0.2, "c"),
+    "even-odd c mag2": lattice("even-odd", 2, 4, 0.2, "c", "square"),
+    "even-odd 1.86 mag": lattice("even-odd", 2, 4, 0.2, 1.86),
+    "even-odd 1.86 mag2": lattice("even-odd", 2, 4, 0.2, 1.86, "square"),
+    "lex 32 c mag": lattice("lex", 1, 32, 0.25, "c"),
+    "lex 32 c mag2": lattice("lex", 1, 32, 0.25, "c", "square"),
+    "lex 12x12 c mag2": lattice("lex", 2, 12, 0.5, "c", "square"),
+    "slow tail": Gaussian(lambda: 0.95 * 0.5**T + 0.05 * 0.99**T),
+}
+
+OTHERS = {
+    "AR(1) -0.99": ar1(-0.99),
+    "log-normal AR(1) +0.7": ar1(0.7, "exp"),
+    "three time scales": Gaussian(lambda: 0.6 * 0.3**T + 0.3 * 0.85**T + 0.1 * 0.97**T),
+    "even-odd m=0.1 c mag": lattice("even-odd", 3, 2, 0.1, "c"),
+    "even-odd m=0.5 1.5 mag2": lattice("even-odd", 1, 4, 0.5, 1.5, "square"),
+    "lex 16 m=0.125 c mag": lattice("lex", 1, 16, 0.125, "c"),
+    "lex 16 c mag2": lattice("lex", 1, 16, 0.25, "c", "square"),
+    "lex 64 c mag2": lattice("lex", 1, 64, 0.25, "c", "square"),
+    "random mag2": Chain(make_run(scheme="random", L=16, m=0.5, zeta=1.3), "mag2"),
+    "random-lex mag2": Chain(make_run(scheme="random-lex", L=16, m=0.25), "mag2"),
+    "random-lex energy": Chain(make_run(scheme="random-lex", L=6, d=2, m=0.5), "energy"),
+}

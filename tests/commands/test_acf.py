@@ -1,0 +1,101 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lhmc_cli.analysis import estimate
+from tests.cases import ar1
+from tests.tools import SHARED, fails, needs_shared, run
+
+X, Y = ar1(0.6).draw(2000, 1), ar1(0.6).draw(1200, 2)
+
+
+def table(header, *columns):
+    return "\n".join([header, *(",".join(map(str, row)) for row in zip(*columns, strict=True)), ""])
+
+
+def test_columns_are_analysed_alone():
+    data = table("Time,d,m,flat,label", np.arange(2000) * 0.02, X, -X, np.ones(2000), ["a"] * 2000)
+    result = run("lhmc-acf", data)
+    assert result.out.startswith("observable,n,mean,mean_err,A,A_err,tau_int,n_eff,method,flag\n")
+    assert [(r["observable"], r["flag"]) for r in result.rows] == [
+        ("d", "ok"),
+        ("m", "ok"),
+        ("flat", "undefined"),
+    ]
+    assert result.column("A")[:2] == pytest.approx(estimate(X).A)
+    assert result.column("n_eff")[0] == pytest.approx(2000 / (2 * estimate(X).A + 1))
+    assert "stride 0.02" in result.err
+    assert [r["observable"] for r in run("lhmc-acf --columns M,2", data).rows] == ["m", "d"]
+    fails("lhmc-acf --columns nope", "no column 'nope'", data)
+
+
+def test_every_way_to_give_chains():
+    Path("a.csv").write_text(table("step,x", range(2000), X))
+    Path("b.csv").write_text(table("STEP,X", range(1200), Y))
+    mixed = np.argsort(np.r_[np.arange(2000), np.arange(1200)], kind="stable")
+    Path("both.csv").write_text(
+        table("chain,x", np.repeat([1, 2], [2000, 1200])[mixed], np.r_[X, Y][mixed])
+    )
+    for command in ("lhmc-acf a.csv b.csv", "cat a.csv b.csv | lhmc-acf", "lhmc-acf both.csv"):
+        assert run(command).column("A") == pytest.approx([estimate([X, Y]).A]), command
+    np.savez("two.npz", x=[X[:1200], Y], other=np.arange(3))
+    found = run("lhmc-acf --axes chain,draw --columns x < two.npz").column("A")
+    assert found == pytest.approx([estimate([X[:1200], Y]).A])
+    fails("lhmc-acf two.npz", "--axes")
+    fails("lhmc-acf a.csv -", "differ in", table("y", Y))
+
+
+def test_gaps_are_cut_and_duplicates_named():
+    gap = run("lhmc-acf", table("traj,x", 5 * np.r_[:1000, 1500:2500], X))
+    assert gap.rows[0]["flag"] == "gaps" and "4995 to 7500" in gap.err
+    assert gap.column("A") == pytest.approx([estimate([X[:1000], X[1000:]]).A])
+    again = np.r_[:1000, 997:2000]
+    doubled = run("lhmc-acf", table("traj,x", again, X[again]))
+    assert doubled.rows[0]["flag"] == "duplicates" and "997, 998, 999" in doubled.err
+    assert doubled.column("A") == pytest.approx([estimate(X).A])
+    fails("lhmc-acf", "line 1002: duplicate traj 997", table("traj,x", again, np.r_[X, 1, 2, 3]))
+
+
+def test_discard():
+    assert run("lhmc-acf --discard 500", table("x", X)).column("A") == pytest.approx(
+        [estimate(X[500:]).A]
+    )
+    fails("lhmc-acf --discard 2000", "leaves nothing", table("x", X))
+    cold = "lhmc-simulate -d 2 -L 32 -m 0.3 -o energy --start cold -n 20000 --seed 1"
+    assert "drift" in run(f"{cold} | lhmc-acf").rows[0]["flag"]
+    mended = run(f"{cold} | lhmc-acf --discard auto")
+    assert mended.rows[0]["flag"] == "ok"
+    assert f"discarded the first {20000 - int(mended.rows[0]['n'])} points" in mended.err
+
+
+def test_a_killed_simulation_loses_one_row():
+    result = run("lhmc-simulate -L 8 -m 1 -n 1000 --seed 1 | head -c -12 | lhmc-acf")
+    assert result.rows[0]["n"] == "999" and "cut off" in result.err
+
+
+@needs_shared
+def test_other_peoples_files():
+    def acf(arguments):
+        return run(f"cd {SHARED}; lhmc-acf {arguments}")
+
+    for files, n, stan in [
+        ("blocker.1.csv", 1000, 284.8),
+        ("blocker.1.csv blocker.2.csv", 2000, 467.4),
+    ]:
+        rows = {row["observable"]: row for row in acf(files).rows}
+        assert int(rows["d"]["n"]) == n
+        assert abs(float(rows["d"]["tau_int"]) - n / stan / 2) < 2 * float(rows["d"]["A_err"])
+    assert acf("blocker.1.csv -c stepsize__").rows[0]["flag"] == "undefined"
+    warm = acf("bernoulli_warmup.csv")
+    assert set(warm.column("n")) == {1000} and "warm-up" in warm.err
+    wanted = np.array([2.69, 2.16, 1.73, 1.38, 1.10, 0.89]) / 2.69
+    assert acf("ar1.csv --lags 5").column("C") == pytest.approx(wanted, abs=0.004)
+    assert acf("benzene_dhdl.xvg").column("n").tolist() == [4001] * 7
+    for name, n, mean, C in [
+        ("Lew", 200, -177.435, -0.307304800605679),
+        ("NumAcc4", 1001, 10000000.2, -0.999),
+    ]:
+        [row] = acf(f"{name}.dat").rows
+        assert (int(row["n"]), float(row["mean"])) == pytest.approx((n, mean), rel=1e-14)
+        assert acf(f"{name}.dat --lags 1").column("C")[1] == pytest.approx(C, rel=1e-9)

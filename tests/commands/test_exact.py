@@ -1,0 +1,125 @@
+"""lhmc-matrix and lhmc-exact."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.brute import Brute
+from tests.tools import fails, run
+
+
+def test_lists_multiply_into_a_grid():
+    result = run("lhmc-exact -s lex,random -L 4:8:2,2x4,inf -m 0.5,1 -z c,1.5 -o mag,mag2")
+    assert result.out.startswith("scheme,d,L,m,zeta,tuning,observable,A,tau_int,method\n")
+    assert len(result.rows) == 80
+    assert result.column("tau_int") == pytest.approx(result.column("A") + 0.5)
+    assert run("lhmc-exact", result.raw).out == result.out
+
+
+def test_any_table_of_runs_with_options_filling_in():
+    result = run("lhmc-exact -o mag", "note;M;l;Zeta\nfirst;0,5;4x6;1,8\nsecond;1;inf;c\n")
+    assert result.column("A") == pytest.approx([4 / 9, 0], abs=1e-12)
+    fails("lhmc-exact", "line 3: m must be", "m,L\n1,4\n0,4\n")
+    fails("lhmc-exact", "line 3, column 2 (L)", "m,L\n1,4\n1,\n")
+    fails("lhmc-exact", "no column m", "a,b\n1,2\n")
+
+
+def test_a_named_tuning_follows_an_option_that_changes_the_lattice():
+    assert run("lhmc-exact -m 0.5 | lhmc-exact -d 2").out == run("lhmc-exact -m 0.5 -d 2").out
+
+
+def test_lags_poles_and_times():
+    base, brute = (
+        "lhmc-exact -s even-odd -L 4 -m 0.7 -z 1.8/1.2 -o mag",
+        Brute("even-odd", (4,), 0.7, [1.8, 1.2]),
+    )
+    lags = run(f"{base} --lags 5")
+    assert set(lags.column("sweeps")) == {2}
+    assert lags.column("cumulative") == pytest.approx(brute.C("mag", 5).cumsum())
+    poles = run(f"{base} --poles")
+    a, b = (poles.column(f"{x}_re") + 1j * poles.column(f"{x}_im") for x in "ab")
+    assert np.sum(a * b / (1 - b)) == pytest.approx(brute.A("mag"))
+    assert run(f"{base} --exp-time").column("tau_exp") == pytest.approx(-1 / np.log(abs(b).max()))
+    fails(f"{base} --lags 3 --poles", "one at a time", status=2)
+
+
+def test_a_site_order_from_a_file_in_all_three_tools():
+    order = [3, 0, 5, 1, 4, 2]
+    brute = Brute("order", (2, 3), 0.5, [1.5], order)
+    Path("numbers").write_text(" ".join(map(str, order)))
+    np.savetxt("coordinates", np.c_[np.unravel_index(order, (2, 3))], "%d")
+    for name in ("numbers", "coordinates"):
+        matrix = f"lhmc-matrix -L 2x3 -m 0.5 -z 1.5 --order {name}"
+        assert run(matrix).arrays["M"] == pytest.approx(brute.mean(1))
+        series = run(f"{matrix} | lhmc-exact | lhmc-simulate -n 2 --seed 1")
+        assert series.column("exact.mag2") == pytest.approx(brute.A("mag2"))
+
+
+def test_a_spectral_density_from_a_file():
+    lam = (
+        0.25
+        + 4 * np.sin(np.pi * np.arange(4) / 4)[:, None] ** 2
+        + 4 * np.sin(np.pi * np.arange(6) / 6) ** 2
+    )
+    np.save("K.npy", lam / 2)
+    np.savetxt("grid.txt", lam / 2)
+    rows = [f"{p - 4 * (p > 2)},{q},{lam[p, q] / 2}" for q in range(6) for p in range(4)]
+    Path("K.csv").write_text("\n".join(["q1,q2,K", *rows, ""]))
+    names = "energy,spectrum:K.npy,spectrum:grid.txt,spectrum:K.csv"
+    for L in ("4x6", "inf"):
+        A = run(f"lhmc-exact -d 2 -L {L} -m 0.5 -o {names}").column("A")
+        assert pytest.approx(A[0], rel=1e-8) == A
+    fails("lhmc-exact -L 6x4 -m 0.5 -o spectrum:K.npy", "lattice needs 6x4")
+
+
+def test_matrix_files():
+    arrays = run("lhmc-matrix -L 2x3 -m 0.5 -z 1.5").arrays
+    assert (arrays["format_version"], arrays["M"].shape, arrays["P"].shape) == (1, (6, 6), (6, 6))
+    entries = run("lhmc-matrix -L 2x3 -m 0.5 -z 1.5 -f csv")
+    assert np.array_equal(entries.column("value"), np.r_[arrays["M"], arrays["P"]].ravel())
+    mean = run("lhmc-matrix -L 4 -m 0.5 -s random-lex")
+    assert "mean" in mean.err and mean.arrays["averaged"] and "P" not in mean.arrays
+    assert {"N.data", "M"} & set(run("lhmc-matrix -L 1100 -m 1").arrays) == {"N.data"}
+    assert "M" in run("lhmc-matrix -L 1100 -m 1 --dense").arrays
+    fails("lhmc-matrix -L 100000 -m 1 --dense", "GB")
+    fails("lhmc-matrix -L 4 -m 1 --piece blocks", "needs -s even-odd")
+
+
+@pytest.mark.parametrize("form", ["npz", "csv"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-L 4,6 --basis momentum --piece update,O,N,R,quadratic,hadamard,expansion",
+        "-L 4 -s even-odd --piece blocks,N",
+        "-L 1100",
+    ],
+)
+def test_every_piece_comes_back_in(form, options):
+    assert run(f"lhmc-matrix -m 0.5 {options} -f {form} | lhmc-exact -o mag").column("A").max() == 0
+
+
+def test_matrices_that_do_not_match_their_parameters():
+    arrays = run("lhmc-matrix -L 4 -m 0.5 -z 1.5").arrays
+    for change in ({"M": arrays["M"] * 0.99}, {"m": [0.6]}, {"N.data": arrays["N.data"] * 2}):
+        np.savez("changed.npz", **arrays | change)
+        fails("lhmc-exact changed.npz", "does not match the parameters")
+    fails("lhmc-simulate changed.npz", "does not match the parameters")
+    np.savez("plain.npz", M=arrays["M"], P=arrays["P"], m=0.5, L=4, zeta=1.4)
+    fails("lhmc-exact plain.npz", "does not match the parameters")
+    fails("lhmc-matrix -L 4 -m 0.5 -f csv | sed '$d' | lhmc-exact", "its size differs")
+    fails("lhmc-matrix -L 4 -m 0.5 | lhmc-exact -z 1", "already fix zeta", status=2)
+
+
+def test_a_sampler_of_ones_own():
+    np.savez("own.npz", M=np.diag([0.5, -0.5]), precision=np.eye(2), slow=[1, 0])
+    result = run("lhmc-exact own.npz -o slow,mag,phi2 --exp-time")
+    assert result.column("A") == pytest.approx([1, 1 / 3, 1 / 3])
+    assert result.column("tau_exp_chain") == pytest.approx(1 / np.log(2))
+    assert [row["observable"] for row in run("lhmc-exact < own.npz").rows] == ["slow"]
+    fails("lhmc-simulate own.npz", "is a sampler")
+
+
+def test_a_refusal_comes_before_any_output():
+    fails("lhmc-exact -d 2 -L 4,1024 -m 0.5 -o energy", "L=1024")
+    fails("lhmc-exact -d 2 -L 32 -m 0.5 -o energy --max-time 0.01", "--max-time")

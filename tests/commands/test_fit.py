@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from tests.tools import SHARED, fails, needs_shared, run
+
+
+def best(result):
+    return {row["parameter"]: row for row in result.rows if row["best"] == "true"}
+
+
+def test_the_finite_volume_laws():
+    result = run("lhmc-exact -L 512:8192:x2,inf -m 0.25 | lhmc-fit")
+    assert best(result)["c2"]["model"] == "1/L2" and "come from the residuals" in result.err
+    assert float(best(result)["c2"]["value"]) == pytest.approx(513.2576, abs=5e-5)
+    assert (best(result)["limit"]["value"], best(result)["limit"]["dof"]) == ("0.0", "3")
+    assert best(run("lhmc-exact -L 512:8192:x2 -m 0.25 -z 1.5 | lhmc-fit"))["c1"]["model"] == "1/L"
+
+
+def test_a_crossover_is_visible():
+    exact = run("lhmc-exact -L 16:1024:x2 -m 0.125").raw
+    assert "no model describes" in run("lhmc-fit", exact).err
+    assert run("lhmc-fit --exponents", exact).column("exponent")[[0, -1]] == pytest.approx(
+        [1, 2], abs=0.1
+    )
+    assert (
+        "no model describes"
+        not in run("lhmc-fit --range 512: --model 1/L2 --fix c0=0", exact).err
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "z"), [("-s even-odd -z best", 1), ("-s random", 2), ("-s lex", 0)]
+)
+def test_the_papers_exponents(options, z):
+    result = run(f"lhmc-exact {options} -m 0.0001:0.0016:x2 | lhmc-fit --model z")
+    assert result.column("value")[1:] == pytest.approx([z], abs=1e-3)
+    assert ("is zero" in result.err) == (z == 0)
+
+
+def test_groups_residuals_and_curves():
+    exact = run("lhmc-exact -L 8,12,16 -m 0.5,1 -z 1.2,1.5 -o mag2,phi2").raw
+    assert len(run("lhmc-fit --model 1/L", exact).rows) == 8 * 2
+    points = run("lhmc-fit --model 1/L --residuals", exact)
+    assert points.column("fit") + points.column("residual") == pytest.approx(
+        run("cat", exact).column("A").reshape(3, 8).T.ravel()
+    )
+    curve = run("lhmc-fit --model 1/L --curve 5", exact)
+    assert np.array_equal(curve.column("fit")[::5], points.column("fit")[::3])
+
+
+@pytest.mark.parametrize("error", ["0", "-1", "nan", ""])
+def test_bad_errors_are_located(error):
+    fails("lhmc-fit", "line 3, column 3", f"L,A,A_err\n4,1,0.1\n8,2,{error}\n16,3,0.1\n")
+
+
+def test_bad_requests():
+    fails("lhmc-fit", "too few points", "L,A\n4,1\n8,2\n")
+    fails("lhmc-fit", "pick one of a, b", "a,b\n4,1\n8,2\n")
+    for option in ("--model cubic", "--fix k=1", "--range 9:1", "--model z,1/L"):
+        fails(f"lhmc-fit {option}", option.split()[0].strip("-"), status=2)
+
+
+@needs_shared
+def test_nist():
+    line = run(f"lhmc-fit {SHARED}/Norris.dat --model linear")
+    assert line.column("value") == pytest.approx([-0.262323073774029, 1.00211681802045], rel=1e-9)
+    assert line.column("error") == pytest.approx(
+        [0.232818234301152, 0.000429796848199937], rel=1e-9
+    )
+    power = run(f"lhmc-fit {SHARED}/DanWood.dat --model z --x 2 --y 1")
+    assert power.column("value") == pytest.approx([0.76886226176, -3.8604055871], rel=1e-9)
+    assert power.column("error") == pytest.approx([0.018281973860, 0.051726610913], rel=1e-9)

@@ -1,0 +1,33 @@
+import os
+
+# Tests run side by side, and BLAS threads that spin would starve each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from lhmc_cli import feedback  # noqa: E402
+
+settings.register_profile("lhmc", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("lhmc")
+pytest.register_assert_rewrite("tests.tools")
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def said():
+    """The notes and warnings of library code."""
+
+    class Recorder(feedback.Listener):
+        def __init__(self):
+            self.messages = []
+            self.note = self.warn = self.messages.append
+
+    recorder = Recorder()
+    feedback.install(recorder)
+    yield recorder.messages
+    feedback.install(feedback.Listener())

@@ -1,0 +1,110 @@
+"""Poles, exponential times and the best ζ."""
+
+import math
+
+import numpy as np
+import pytest
+
+from lhmc_cli import Refused
+from lhmc_cli.exact import autocorrelation, best, exponential_time, integrated, poles
+from lhmc_cli.model import make_run
+from tests.brute import Brute
+
+SCHEMES = ["lex", "even-odd", "random-lex", "random", "local-lex:2"]
+
+
+def series(found, lags):
+    terms = list(zip(found.a, found.b, found.power.tolist(), strict=True))
+    return [
+        sum(a * math.comb(t, k) * b ** max(t - k, 0) for a, b, k in terms) for t in range(lags + 1)
+    ]
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("zeta", [1, 1.6, "exp", "1.8/1.2"])
+@pytest.mark.parametrize("L", ["8", "4x4"])
+def test_poles_give_back_C(scheme, zeta, L):
+    run = make_run(scheme=scheme, L=L, m=0.5, zeta=zeta)
+    for name in ["mag", "mag2+stag", "energy", *["mag4"] * (scheme == "even-odd")]:
+        assert series(poles(run, name), 30) == pytest.approx(
+            autocorrelation(run, name, lags=30), abs=1e-9
+        )
+
+
+def test_even_odd_poles_at_zeta_c():
+    d, m = 2, 0.7
+    found = poles(make_run(scheme="even-odd", d=d, m=m), "mag")
+    assert found.b[1] == pytest.approx(d / (d**0.5 + 1j * m) ** 2)
+    assert found.a[1] == pytest.approx(0.5 + 1j * m / (4 * d**0.5))
+    assert series(found, 1)[1] == pytest.approx(0.645151, abs=1e-6)
+
+
+def test_the_double_root_at_exp_is_one_pole():
+    run = make_run(scheme="even-odd", d=2, m=0.5, zeta="exp")
+    for name, order in [("mag", 1), ("mag2", 2)]:
+        found = poles(run, name)
+        assert found.power.tolist() == list(range(order + 1))
+        assert found.b == pytest.approx((run.zetas[0].value - 1) ** order)
+
+
+def test_continuous_spectra_have_no_poles():
+    for name in ("energy", "abs-mag"):
+        with pytest.raises(Refused, match="--lags"):
+            poles(make_run(m=0.5, zeta=1.5), name)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("zetas", [[0.7], [1.3], [1.95], [1.9, 1.2]])
+def test_exponential_times(scheme, zetas):
+    run = make_run(scheme=scheme, L="2x6", m=0.5, zeta="/".join(map(str, zetas)))
+    brute = Brute(scheme, (2, 6), 0.5, zetas)
+    radius = max(np.abs(np.linalg.eigvals(brute.mean(power))).max() for power in (1, 2))
+    assert exponential_time(run) == pytest.approx(-1 / np.log(radius), rel=1e-8)
+    for name in ("mag", "stag", "mag2", "mode:0/1"):
+        slowest = np.abs(poles(run, name).b).max()
+        assert exponential_time(run, name) == pytest.approx(-1 / np.log(slowest), rel=1e-8)
+
+
+@pytest.mark.parametrize("scheme", ["even-odd", "random", "random-lex"])
+@pytest.mark.parametrize("zeta", [1.2, "c", "1.9/1.5"])
+def test_the_chains_time_at_infinite_volume(scheme, zeta):
+    runs = [make_run(scheme=scheme, L=L, m=0.5, zeta=zeta) for L in ("inf", 512, 1024)]
+    limit, half, whole = map(exponential_time, runs)
+    assert limit == pytest.approx(2 * whole - half, rel=2e-3)  # the correction is of order 1/L
+
+
+def test_the_secular_equation_against_eigenvalues():
+    once = exponential_time(make_run(scheme="random", L=200, m=0.5, zeta=1.9), "energy")
+    twice = exponential_time(make_run(scheme="random", L=200, m=0.5, zeta="1.9/1.9"), "energy")
+    assert once == pytest.approx(2 * twice, rel=1e-9)
+
+
+def test_best_finds_the_known_minima():
+    run = best(make_run(scheme="even-odd", d=2, m=0.01))
+    assert run.zetas[0].gap == pytest.approx(0.007046, abs=5e-7)
+    assert integrated(run) == pytest.approx(70.2116, abs=5e-5)
+    assert best(make_run(m=0.001), "energy").zetas[0].value == pytest.approx(1.91441, abs=5e-6)
+    assert integrated(best(make_run(m=1e-5, d=3))) == 0
+    assert best(make_run(m=0.5, L=8), "mag").zetas[0].value == 2
+    assert best(make_run(m=0.5, scheme="random")).zetas[0].value == 2
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("L", "m", "name"), [(8, 0.4, "mag2"), (6, 0.1, "stag2"), (16, 1.5, "mag+stag2")]
+)
+def test_best_beats_a_fine_grid(scheme, L, m, name):
+    grid = [
+        integrated(make_run(scheme=scheme, L=L, m=m, zeta=z), name)
+        for z in np.arange(0.05, 2, 0.02)
+    ]
+    assert integrated(best(make_run(scheme=scheme, L=L, m=m), name), name) <= min(grid) + 1e-12
+
+
+def test_best_takes_the_lower_of_two_minima():
+    def at(zeta):
+        return make_run(scheme="even-odd", L=4, m=1, zeta=zeta, every=3)
+
+    grid = np.array([integrated(at(z)) for z in np.arange(1, 1.99, 0.005)])
+    assert np.sum((grid[1:-1] < grid[:-2]) & (grid[1:-1] < grid[2:])) >= 2
+    assert integrated(best(at(1))) <= grid.min()

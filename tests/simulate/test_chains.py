@@ -1,0 +1,57 @@
+"""Simulation against exact results. Some 90 checks at 4.5 errors: a false alarm in 1600 seeds."""
+
+import numpy as np
+import pytest
+
+from lhmc_cli.analysis import estimate
+from lhmc_cli.exact import integrated
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import simulate
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"scheme": s} for s in ("lex", "even-odd", "random-lex", "random", "local-lex:2")),
+        {"order": np.random.default_rng(0).permutation(24)},
+        {"scheme": "random-lex", "zeta": "c/0.8"},
+        {"scheme": "even-odd", "zeta": "c", "every": 2},
+    ],
+    ids=str,
+)
+def test_means_and_A(options):
+    run = make_run(**{"L": "4x6", "m": 0.5, "zeta": 1.7, **options})
+    means = {"mag2": 4, "energy": 12, "stag": 0, "mode:0/1": 1 / 1.25}
+    for name, series in simulate(run, list(means), n=150_000, chains=2, seed=1).items():
+        found = estimate(series)
+        assert abs(found.mean - means[name]) < 4.5 * found.mean_err, name
+        assert abs(found.A - integrated(run, name)) < 4.5 * found.A_err < 0.2 * (2 * found.A + 1), (
+            name
+        )
+
+
+def test_chains_in_lanes_are_right_and_independent():
+    run = make_run(L=16, m=0.5)
+    series = simulate(run, "mag,mag4,abs-mag", n=20_000, chains=19, seed=2)
+    for name, values in series.items():
+        found = estimate(values)
+        assert abs(found.A - integrated(run, name)) < 4.5 * found.A_err
+    spread = np.sqrt((2 * integrated(run, "mag2") + 1) / 20_000)
+    assert np.abs(np.corrcoef(series["mag"]) - np.eye(19)).max() < 5.5 * spread  # 171 pairs
+
+
+def test_the_start_is_in_equilibrium():
+    """With ζ near 0 the first sweep changes next to nothing."""
+    run = make_run(L="3x4", m=0.3, zeta=1e-9)
+    first = simulate(run, "mag2,energy,mode:0/2", n=1, chains=2000, seed=3)
+    for name, mean in [("mag2", 1 / 0.09), ("energy", 6), ("mode:0/2", 1 / 4.09)]:
+        assert abs(first[name].mean() - mean) < 4.5 * first[name].std() / 2000**0.5
+    assert simulate(run, "energy", n=1, seed=3, start="cold")["energy"] < 1e-6
+    assert simulate(run, "energy", n=1, chains=50, seed=3, start="hot")["energy"].mean() > 60
+
+
+def test_spacing_and_discarding_pick_from_the_same_chain():
+    options = {"L": 10, "m": 0.5, "scheme": "random"}
+    whole = simulate(make_run(**options), n=60, seed=4)["mag2"]
+    picked = simulate(make_run(**options, every=5), n=9, discard=3, seed=4)["mag2"]
+    assert np.array_equal(picked, whole[:, 19::5])

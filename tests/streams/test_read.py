@@ -1,0 +1,180 @@
+"""One table, saved in the ways that people and programs save it."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lhmc_cli import LhmcError
+from lhmc_cli.streams import text
+from lhmc_cli.streams.arrays import as_columns
+from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.read import read_table
+from lhmc_cli.streams.table import to_number
+
+VALUES = np.random.default_rng(0).normal(size=(300, 2))
+BODY = "".join(f"{i},{x!r},{y!r}\n" for i, (x, y) in enumerate(VALUES.tolist()))
+CLEAN = "step,x,é\n" + BODY
+LINES = CLEAN.splitlines(keepends=True)
+
+
+def read(data, **options):
+    Path("in").write_bytes(data.encode() if isinstance(data, str) else data)
+    return read_table("in", ReadOptions(**options))
+
+
+def saved(save, *args, **arrays):
+    stream = io.BytesIO()
+    save(stream, *args, **arrays)
+    return stream.getvalue()
+
+
+@pytest.fixture(params=["by line", "in bulk"])
+def either_way(request, monkeypatch):
+    if request.param == "in bulk":
+        monkeypatch.setattr(text, "SMALL", 400)
+        monkeypatch.setattr(text, "CHUNK", 3000)
+
+
+VARIANTS = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   ").replace("\n", " \n  "),
+    "comma and space": CLEAN.replace(",", ", "),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "spaces and decimal commas": CLEAN.replace(",", " ").replace(".", ","),
+    "quoted": "".join(
+        '"' + line[:-1].replace(",", '","').replace(".", ",") + '"\n' for line in LINES
+    ),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no final newline": CLEAN[:-1],
+    "empty rows": "\n" + "".join(LINES[:100]) + ",,\n\n" + "".join(LINES[100:]) + "\n\n",
+    "comments": "# a, b\n" + "".join(LINES[:200]) + "# 1,2,3\n" + "".join(LINES[200:]),
+    "header as a comment": "# step x é\n" + BODY.replace(",", " "),
+    "prose": "A run of 300 steps\nmade on 3 May, 2020\n\n" + CLEAN,
+    "cat": "".join(LINES[:150]) + "\ufeffSTEP,X,É\n" + "".join(LINES[150:]),
+    "BOM": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "Fortran": "step x é\n"
+    + "".join(f"{i} {x:.17E} {y:.17E}\n".replace("E", "D") for i, (x, y) in enumerate(VALUES)),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode(), 9),
+    "xz": lzma.compress(CLEAN.encode()),
+    "NPZ": saved(np.savez_compressed, step=np.arange(300), x=VALUES[:, 0], é=VALUES[:, 1], seed=3),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants(name, either_way):
+    table = as_columns(read(VARIANTS[name], drop_cut_line=True), None)
+    assert list(table.columns) == ["step", "x", "é"]
+    assert np.array_equal(np.c_[table.numbers("X"), table.numbers("3")], VALUES)
+
+
+def test_numbers_as_fortran_writes_them():
+    assert list(map(to_number, ["1.5D-03", "3.14-114", "-.5+100"])) == [1.5e-3, 3.14e-114, -0.5e100]
+    assert list(map(to_number, ["1_000", "2020-123", "d", ""])) == [None] * 4
+
+
+@pytest.mark.parametrize("line", [2, 3, 250, 301])
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        ("nan,1.5", "column 2 (x)"),
+        (",1.5", "column 2 (x)"),
+        ("1.2.3,1.5", "column 2 (x)"),
+        ("1.5", "column 3"),
+        ("1.5,1.5,1.5", "column 4"),
+    ],
+)
+def test_damage_is_located(line, damage, words, either_way):
+    lines = [*LINES[: line - 1], f"{line - 2},{damage}\n", *LINES[line:]]
+    with pytest.raises(LhmcError) as error:
+        read("".join(lines)).numbers("x")
+    assert f"line {line}, {words}" in str(error.value)
+
+
+@pytest.mark.parametrize("cut", [12, 20, 24, 42])
+def test_a_cut_last_line(cut, said, either_way):
+    assert len(read(CLEAN[:-cut], drop_cut_line=True)) == 299
+    assert "line 301 is cut off" in said[0]
+    with pytest.raises(LhmcError, match="truncated"):
+        read(CLEAN[:-cut])
+
+
+def test_ambiguous_commas_need_an_option():
+    for data in ("1,5\n2,25\n3,75\n", "x;y\n1,500;2\n2,250;3\n3,750;4\n"):
+        with pytest.raises(LhmcError, match="--decimal"):
+            read(data)
+        assert read(data, decimal="comma").numbers("1").tolist() == [1.5, 2.25, 3.75]
+    assert read("1,5\n2,25\n3,75\n", decimal="point").numbers("2").tolist() == [5, 25, 75]
+    assert read("x\n1,5\n2,25\n3\n").numbers("x").tolist() == [1.5, 2.25, 3]
+    assert read("x,y\n1,5\n2,25\n").numbers("y").tolist() == [5, 25]
+
+
+def test_a_named_code_page():
+    assert list(read("жук\n1\n2\n".encode("cp1251"), encoding="cp1251").columns) == ["жук"]
+
+
+@pytest.mark.parametrize("flag", ["1", "true"])
+def test_stan_warm_up_is_dropped(flag, said):
+    head = "# stan_version_major = 2\n#  num_warmup = 4\n"
+    head += f"#  save_warmup = {flag}\n#  thin = 2\nlp__,x\n"
+    for marker in ("# Adaptation terminated\n", ""):
+        table = read((head + "-1,9\n-1,9\n" + marker + "-2,1\n-2,2\n-2,3\n") * 2)
+        assert table.numbers("x").tolist() == [1, 2, 3] * 2
+        assert (table.breaks, table.restarts) == ([3], True)
+    assert "dropped 4 rows" in said[0]
+
+
+def test_axes_of_arrays():
+    cube = np.arange(24.0).reshape(4, 2, 3)
+    table = read(saved(np.save, cube))
+    with pytest.raises(LhmcError, match="--axes"):
+        as_columns(table, None)
+    table = as_columns(table, "draw,chain,column")
+    assert table.numbers("col2", table.groups(["chain"])[1]).tolist() == cube[:, 1, 1].tolist()
+
+
+def lying_npz():
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive, archive.open("x.npy", "w") as member:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        np.lib.format.write_array_header_1_0(member, header)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (b"", "empty"),
+        (b" \n\n", "empty"),
+        (b"x,y\n", "no rows"),
+        (b"# only this\n", "no rows"),
+        (bytes(range(256)), "binary"),
+        (VARIANTS["gzip"][:-40], "truncated"),
+        (VARIANTS["NPZ"][:-40], "truncated"),
+        (saved(np.save, VALUES)[:-8], "truncated"),
+        (saved(np.savez, x=np.array([{}], object)), "pickled"),
+        (saved(np.save, np.array([{}], object)), "pickled"),
+        (saved(np.savez, format_version=99, columns=["x"], x=[1.0]), "later lhmc"),
+        (saved(np.savez_compressed, x=np.zeros(10**6)), "--max-size"),
+        (gzip.compress(b"0\n" * 10**6), "--max-size"),
+        (b"0\n" * 10**6, "--max-size"),
+        (lying_npz(), "--max-size"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_refusals(data, words):
+    with pytest.raises(LhmcError, match=words):
+        read(data, limit=10**6)

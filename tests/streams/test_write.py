@@ -1,0 +1,67 @@
+import csv
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lhmc_cli import LhmcError
+from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.read import read_table
+from lhmc_cli.streams.show import with_error
+from lhmc_cli.streams.write import Output, destination
+
+
+@pytest.mark.parametrize("form", ["csv", "npz", "json"])
+@pytest.mark.parametrize("repeats", [1, 700])
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=5))
+def test_floats_read_back_to_the_same_bits(form, repeats, values):
+    x = np.tile(values, repeats)
+    blocks = [{"run": name, "i": np.arange(len(x)), "x": x, "k": 0.1} for name in ('a,"b"', "c")]
+    destination(None, f"out.{form}").write(Output(["run", "i", "x", "k"], blocks))
+    table = read_table(f"out.{form}", ReadOptions())
+    assert np.array_equal(table.numbers("x"), np.r_[x, x])
+    assert [table.cell("run", table.row(rows, 0)) for rows in table.groups(["run", "k"])] == [
+        'a,"b"',
+        "c",
+    ]
+
+
+def test_whole_numbers_stay_whole_in_bulk():
+    block = {"sweep": np.arange(10**12, 10**12 + 3000), "x": np.full(3000, 100.0)}
+    destination(None, "out.csv").write(Output(["sweep", "x"], [block]))
+    assert list(csv.reader(io.StringIO(Path("out.csv").read_text())))[1] == [
+        "1000000000000",
+        "100.0",
+    ]
+
+
+def test_a_failure_leaves_the_old_file_and_nothing_else():
+    def blocks():
+        yield {"x": 1}
+        raise LhmcError("stopped")
+
+    Path("out.csv").write_text("old")
+    with pytest.raises(LhmcError):
+        destination(None, "out.csv").write(Output(["x"], blocks()))
+    assert (os.listdir(), Path("out.csv").read_text()) == (["out.csv"], "old")
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.78332, 0.0123, "0.783(12)"),
+        (208.44, 6.31, "208.4(6.3)"),
+        (12345.6, 230.0, "12346(230)"),
+        (-0.01, 0.5, "-0.01(50)"),
+        (1.0, 0.0996, "1.000(100)"),
+        (3.0592e-7, 2.1e-9, "3.059(21)e-07"),
+        (1.5, 0.0, "1.5"),
+        (float("nan"), float("nan"), ""),
+    ],
+)
+def test_errors_in_the_last_digits(value, error, text):
+    assert with_error(value, error) == text

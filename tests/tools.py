@@ -1,0 +1,64 @@
+"""Running the installed executables through real pipes."""
+
+import csv
+import io
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+ENV = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data files are absent")
+
+
+@dataclass
+class Result:
+    status: int
+    raw: bytes
+    err: str
+
+    @property
+    def out(self):
+        return self.raw.decode()
+
+    @property
+    def rows(self):
+        return list(csv.DictReader(io.StringIO(self.out)))
+
+    def column(self, name):
+        return np.array([float(row[name] or "nan") for row in self.rows])
+
+    @property
+    def arrays(self):
+        return dict(np.load(io.BytesIO(self.raw)))
+
+
+def shell(command, stdin=b"", **env):
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", command],
+        input=stdin.encode() if isinstance(stdin, str) else stdin,
+        capture_output=True,
+        env=ENV | env,
+        timeout=280,
+    )
+    return Result(done.returncode, done.stdout, done.stderr.decode())
+
+
+def run(command, stdin=b"", **env):
+    result = shell(command, stdin, **env)
+    assert result.status == 0, result.err
+    return result
+
+
+def fails(command, words, stdin=b"", status=1):
+    """The command must end with one line of error that has these words, and write nothing."""
+    result = shell(command, stdin)
+    lines = [line for line in result.err.splitlines() if ": note: " not in line]
+    assert (result.status, result.raw, len(lines)) == (status, b"", 1), result.err
+    assert ": error: " in lines[0] and words in lines[0] and "unexpected" not in lines[0], lines[0]
