@@ -84,5 +84,8 @@ OTHERS = {
     "lex 64 c mag2": lattice("lex", 1, 64, 0.25, "c", "square"),
     "random mag2": Chain(make_run(scheme="random", L=16, m=0.5, zeta=1.3), "mag2"),
     "random-lex mag2": Chain(make_run(scheme="random-lex", L=16, m=0.25), "mag2"),
+    "random-lex 32 mag2": Chain(make_run(scheme="random-lex", L=32, m=0.25), "mag2"),
+    "random-lex 64 mag2": Chain(make_run(scheme="random-lex", L=64, m=0.25), "mag2"),
+    "random energy": Chain(make_run(scheme="random", L=16, m=0.25, zeta=1.5), "energy"),
     "random-lex energy": Chain(make_run(scheme="random-lex", L=6, d=2, m=0.5), "energy"),
 }

@@ -45,7 +45,7 @@ class _Average:
 
     log_value: float
     extra_variance: float  # from not knowing which predictor is right
-    plain_variance: float  # of the most likely one, were the innovations independent
+    plain_variance: float  # from the likeliest one's coefficients, were e independent
     whitening: np.ndarray  # filter from x to the innovation e
     leverage: np.ndarray  # filter from x to u, where an innovation moves ln S(0) by 2eu/n
     innovation: float
@@ -94,7 +94,7 @@ def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int
     lift = min(math.exp(first.log_value) * means / n, raw[0])
     lifted = raw / np.maximum(overlap, 0.5) + lift
     # Bursts in the variance make the likelihood claim more than it knows.
-    inflation = max(1.0, noise.spectrum / first.plain_variance)
+    inflation = max(1.0, noise.coefficients / first.plain_variance)
     try:
         final = _average(lifted, order, n / inflation)
     except np.linalg.LinAlgError:
@@ -170,7 +170,7 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
     weights = _weights(score + tail_penalty)
     doubting = _weights(score + _DOUBT * tail_penalty)
     logs = np.log(innovation / slack**2)
-    variances = (4 * innovation * spread / slack**2 + 2) / n
+    variances = 4 * innovation * spread / slack**2 / n
     mean = float(np.sum(weights * logs))
 
     row, column = divmod(int(np.argmax(weights)), weights.shape[1])
@@ -198,16 +198,16 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
 
 @dataclass(frozen=True)
 class _Noise:
-    """The variances of ln S(0) and of ln(S(0)/variance)."""
+    """The variance of ln S(0) from the coefficients alone, and all that of ln(S(0)/variance)."""
 
-    spectrum: float
+    coefficients: float
     ratio: float
 
 
 def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: float) -> _Noise:
     """From the influence of each point, summed in batches, so that nothing need be Gaussian."""
     n, budget = length(chains), _SANDWICH_POINTS
-    on_spectrum, on_variance = [], []
+    on_coefficients, on_variances = [], []
     for i, chain in enumerate(chains):
         x = chain[:budget]
         points = fft_size(len(x) + len(fit.whitening))
@@ -217,18 +217,19 @@ def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: flo
             for taps in (fit.whitening, fit.leverage)
         )
         skip = min(len(fit.whitening), len(x) // 10)  # the filters start without a past
-        on_spectrum.append((e * e / fit.innovation + 2 * e * u)[skip:])
-        on_variance.append(squares[i][skip : len(x)] if squares else x[skip:] ** 2)
+        on_coefficients.append((2 * e * u)[skip:])
+        own = squares[i][: len(x)] if squares else x * x
+        on_variances.append((e * e / fit.innovation - own)[skip:])
         budget -= len(x)
         if budget <= 0:
             break
-    first, second = np.concatenate(on_spectrum), np.concatenate(on_variance)
+    first, second = np.concatenate(on_coefficients), np.concatenate(on_variances)
     batch = max(1, len(first) // 100, int(min(4 * memory, len(first) / 12)))
 
     def variance(influence: np.ndarray) -> float:
         return float(np.var(block_means(influence, batch), ddof=1) * batch / n)
 
-    return _Noise(variance(first), variance(first - second))
+    return _Noise(variance(first), variance(first + second))
 
 
 def _weights(score: np.ndarray) -> np.ndarray:

@@ -114,7 +114,7 @@ def disagreement(chains: Chains) -> str | None:
         if dof >= 7 and sizes.mean() < 100 * value:
             # Short chains lose their slowest variation with their means. The two halves of each
             # still show it, and need no model: an F test.
-            halves = [np.subtract(*map(np.mean, np.array_split(chain, 2))) / 2 for chain in chains]
+            halves = [(x[: len(x) // 2].mean() - x[len(x) // 2 :].mean()) / 2 for x in chains]
             allowed = max(allowed, sizes @ np.square(halves) * math.exp(7 / math.sqrt(dof)))
     if scatter <= allowed:
         return None

@@ -8,6 +8,7 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.commands import inputs
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.observables import NAMES
 from lhmc_cli.streams.arrays import as_columns
 from lhmc_cli.streams.counters import is_counter, timeline
 from lhmc_cli.streams.table import Rows, Table, listing, to_number
@@ -48,12 +49,16 @@ def quantities(tables: list[Table], columns: str | None, axes: str | None) -> li
             cells = inputs.run_cells(table, rows, runs)
             for name in data:
                 key = (*cells.items(), name.casefold() if len(spelled) == len(data) else name)
-                quantity = found.setdefault(key, Quantity(cells, name))
+                quantity = found.setdefault(key, Quantity(cells, _our_name(name) if runs else name))
                 quantity.chains.append([table.numbers(name, piece) for piece in pieces])
                 quantity.flags |= dict.fromkeys(flags)
                 if table.has(f"exact.{name}") and quantity.exact is None:
                     quantity.exact = to_number(table.cell(f"exact.{name}", table.row(rows, 0)))
     return list(found.values())
+
+
+def _our_name(column: str) -> str:
+    return column.lower() if column.lower() in NAMES else column
 
 
 def _chosen_arrays(table: Table, columns: str | None) -> Table:

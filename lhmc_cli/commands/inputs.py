@@ -11,7 +11,7 @@ from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.options import DEFAULT_LIMIT, ReadOptions, parse_size
-from lhmc_cli.streams.table import Rows, Table, typed
+from lhmc_cli.streams.table import Rows, Table, loose, typed
 
 # Each kind of table: the columns that tell it, and the command that writes it.
 _STAGES = {
@@ -34,7 +34,7 @@ def read_options(
     mark = {".": "point", ",": "comma"}.get(decimal or "", decimal)
     if mark not in (None, "point", "comma"):
         raise UsageError(f"--decimal takes point or comma, not '{decimal}'")
-    known = frozenset(name.casefold() for name in _KNOWN)
+    known = frozenset(map(loose, _KNOWN))
     return ReadOptions(parse_size(max_size or DEFAULT_LIMIT), encoding, mark, known, series)
 
 
@@ -65,8 +65,16 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
     """The cells of the first of these rows, to pass on."""
     row = table.row(rows, 0)
     cells = {name: typed(table.cell(own, row)) for name, own in columns.items()}
-    reals = {name: float(cells[name]) for name in ("m", "zeta") if isinstance(cells.get(name), int)}
-    return cells | reals
+    for name, cell in cells.items():
+        if name in ("d", "m", "sweeps") and isinstance(cell, str) and table.has("scheme"):
+            raise table.fault(columns[name], row, "is not a finite number")
+        if name in ("m", "zeta") and isinstance(cell, int):
+            cells[name] = float(cell)
+        elif name in ("d", "L", "sweeps") and isinstance(cell, float) and cell.is_integer():
+            cells[name] = int(cell)
+        elif name in ("scheme", "tuning", "L") and isinstance(cell, str) and ":" not in cell:
+            cells[name] = cell.lower()
+    return cells
 
 
 def describe(cells: dict) -> str:

@@ -33,12 +33,15 @@ def panels(
     lead = next((table for table in tables if inputs.stage(table) != "fit"), tables[0])
     name, power = _abscissa(lead, x)
     categories = _categories(tables, name)
-    found = []
-    for column in _ordinates(lead, y, name):
+    found, columns = [], _ordinates(tables, lead, y, name)
+    for table in tables:
+        if inputs.stage(table) != "fit" and not any(_shows(table, column) for column in columns):
+            table.pick(columns[0])  # an input that no panel would show is an error
+    for column in columns:
         items = [
             item
             for source, table in enumerate(tables)
-            if inputs.stage(table) != "fit"
+            if inputs.stage(table) != "fit" and _shows(table, column)
             for item in _items(source, table, name, column, by, categories)
         ]
         span = np.concatenate([np.zeros(0), *(item.x[np.isfinite(item.x)] for item in items)])
@@ -55,6 +58,10 @@ def panels(
         xlabel = f"1/{name}{'2' * (power == -2)}" if power < 0 else name
         found.append(Panel(xlabel, column, traces, categories=categories))
     return found, title
+
+
+def _shows(table: Table, column: str) -> bool:
+    return table.has(column) or inputs.stage(table) == "fitted"
 
 
 def _extended(table: Table) -> Table:
@@ -116,10 +123,11 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
     return "x" if table.has("x", "y") else _series_roles(table)[0] or _ROW, 1
 
 
-def _ordinates(table: Table, y: str | None, x: str) -> list[str]:
+def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list[str]:
     stage, names = inputs.stage(table), list(table.columns)
     if y is not None and stage != "fit":
-        wanted = list(map(table.pick, [y] if table.has(y) else y.split(",")))
+        keys = [y] if table.has(y) else y.split(",")
+        wanted = [next((t for t in tables if t.has(key)), table).pick(key) for key in keys]
     elif stage == "fitted":
         wanted = [names[names.index(table.pick(x)) + 1]]
     elif stage not in (None, "series"):

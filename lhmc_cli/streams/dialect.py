@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.options import ReadOptions
-from lhmc_cli.streams.table import to_number
+from lhmc_cli.streams.table import loose, to_number
 
 COMMENT = ("#", "@", "%", "!", "&", '"#')
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eEdD][-+]?\d+)?")
@@ -144,7 +144,7 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
     width = Counter(map(len, body)).most_common(1)[0][0]
     body = [row for row in body if len(row) == width]
     for i in order:  # a line of names that we know is the header, whatever follows it
-        if sum(cell.casefold() in known for cell in rows[i]) >= max(2, len(rows[i]) / 3):
+        if sum(loose(cell) in known for cell in rows[i]) >= max(2, len(rows[i]) / 3):
             return i, i + 1
     numeric = [j for j in range(width) if 2 * sum(_numeric(r[j]) for r in body) >= len(body)]
     clean = (
@@ -159,6 +159,9 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
     # Lines just above that look like damaged data are data, so that they are reported.
     while n and _damaged(rows[order[n - 1]], width, numeric):
         n -= 1
+    named = n == 2 and width == len(rows[order[0]]) == 1
+    if named and any("." in cell and _numeric(cell) for cell in rows[order[1]]):
+        n = 1  # one name, then a number with something beside it
     start = order[n]
     if _counts_columns(rows[start], body):
         return start, start + 1
@@ -212,7 +215,7 @@ def _decimal_comma(cells: list[str], source: str, options: ReadOptions) -> bool:
             f"{source}: the comma in '{commas[0]}' may mark decimals or thousands; "
             "give --decimal comma, or remove thousands separators"
         )
-    pointed = [cell for cell in cells if "." in cell and to_number(cell) is not None]
+    pointed = [cell for cell in cells if "." in cell and _GROUPED.fullmatch(cell.replace(".", ","))]
     if commas and pointed:
         raise LhmcError(
             f"{source} has both '{commas[0]}' and '{pointed[0]}'; write all numbers one way, "

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,13 +22,18 @@ def to_number(text: str) -> float | None:
     try:
         return float(text)
     except ValueError:
-        text = text.strip().replace("\u2212", "-")
+        text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
     if match := _BARE_EXPONENT.fullmatch(text):
         text = "e".join(match.groups())
     try:
         return float(re.sub("[dDqQ]", "e", text))
     except ValueError:
         return None
+
+
+def loose(name: str) -> str:
+    """A name without what people vary in typing it."""
+    return re.sub(r"(?<=[^\W_])[ _-](?=[^\W_])", "", unicodedata.normalize("NFC", name).casefold())
 
 
 def to_text(value: Any) -> str:
@@ -95,10 +101,10 @@ class Table:
         return len(next(iter(self.columns.values()), ()))
 
     def find(self, name: str) -> str | None:
-        """The column with this name, in any letter case if there is no exact match."""
+        """The column with this name, else in any letter case and with any spacing: A_err, a err."""
         if name in self.columns:
             return name
-        return next((own for own in self.columns if own.casefold() == name.casefold()), None)
+        return next((own for own in self.columns if loose(own) == loose(name)), None)
 
     def has(self, *names: str) -> bool:
         return all(self.find(name) is not None for name in names)
@@ -124,13 +130,13 @@ class Table:
         return to_text(column[row].item())
 
     def is_numeric(self, name: str) -> bool:
-        """Whether most of the filled cells are numbers."""
+        """Whether enough of the filled cells are numbers for the others to be damage."""
         column = self.columns[name]
         if not isinstance(column, Coded):
             return True
         sample = [column.labels[code] for code in column.codes[:: 1 + len(column) // 1000]]
         numbers = sum(to_number(cell) is not None for cell in sample)
-        return numbers > 0 and 2 * numbers >= sum(map(bool, sample))
+        return numbers > 0 and 5 * numbers >= sum(map(bool, sample))
 
     def floats(self, name: str, rows: Rows = slice(None)) -> np.ndarray:
         """The column as floats, with nan for any cell that is not a number."""
@@ -184,11 +190,12 @@ class Table:
 
 
 def _identities(column: Column, rows: np.ndarray) -> np.ndarray:
-    """Small integers that are equal where the cells are, taking 16 and 16.0 as the same."""
+    """Small integers that are equal where the cells are, taking 16.0 as 16 and LEX as lex."""
     if isinstance(column, Coded):
         numbers = map(to_number, column.labels)
         same = [
-            label if x is None else repr(x) for label, x in zip(column.labels, numbers, strict=True)
+            loose(label) if x is None else repr(x)
+            for label, x in zip(column.labels, numbers, strict=True)
         ]
         values = coded(same).codes[column.codes[rows]]
     else:

@@ -25,6 +25,7 @@ from lhmc_cli.streams.table import (
     coded,
     concatenate,
     from_records,
+    loose,
     to_number,
     unique_names,
 )
@@ -293,13 +294,15 @@ class _Parser:
         given = [self._recoded(name) for name in self.dialect.names]
         names = unique_names(given)
         if twice := [name for name, own in zip(given, names, strict=True) if name and name != own]:
-            if twice[0].casefold() in self.options.known:
+            if loose(twice[0]) in self.options.known:
                 raise LhmcError(f"{self.source} has two columns '{twice[0]}'; remove one")
             feedback.warn(f"{self.source} repeats the column '{twice[0]}'; copies get their number")
         columns: dict[str, Column] = {}
         for name, heading, pieces in zip(names, given, self.pieces, strict=True):
             column = concatenate(pieces) if pieces else Coded([], np.zeros(0, int))
             pieces.clear()
+            if isinstance(column, Coded):
+                column = Coded(list(map(self._recoded, column.labels)), column.codes)
             if heading or not isinstance(column, Coded) or any(column.labels):
                 columns[name] = column
         first_rows, line_numbers = self.first_rows, self.line_numbers
@@ -312,12 +315,11 @@ class _Parser:
         return _without_warm_up(table, self.warm_ups) if self.warm_ups else table
 
     def _recoded(self, name: str) -> str:
-        """A name that was not UTF-8. Only names can be affected: numbers are ASCII."""
+        """Text that was not UTF-8. A wrong guess cannot change a number, as those are ASCII."""
         if not _UNDECODED.search(name):
             return name
-        name = name.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-        feedback.note(f"{self.source} is not UTF-8; read '{name}' as cp1252 (see --encoding)")
-        return name
+        feedback.note(f"{self.source} is not UTF-8; its text is read as cp1252 (see --encoding)")
+        return name.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _without_warm_up(table: Table, warm_ups: dict[int, int]) -> Table:

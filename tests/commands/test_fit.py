@@ -23,8 +23,7 @@ def test_a_crossover_is_visible():
         [1, 2], abs=0.1
     )
     assert (
-        "no model describes"
-        not in run("lhmc-fit --range 512: --model 1/L2 --fix c0=0", exact).err
+        "no model describes" not in run("lhmc-fit --range 512: --model 1/L2 --fix c0=0", exact).err
     )
 
 

@@ -1,0 +1,73 @@
+# Everything that make builds goes to build/.
+
+SHELL := bash
+.SHELLFLAGS := -e -o pipefail -c
+.DELETE_ON_ERROR:
+.PHONY: demo test lint bench figures verify man wheel install uninstall clean
+
+PYTHON ?= python3
+PREFIX ?= $(HOME)/.local
+VENV := build/venv
+BIN := $(VENV)/bin
+TOOLS := lhmc $(addprefix lhmc-,matrix exact simulate acf fit plot)
+
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+export HYPOTHESIS_STORAGE_DIRECTORY := $(CURDIR)/build/cache/hypothesis
+
+demo: $(VENV)/tools
+	lhmc-matrix -L 16,24,32,48,64 -m 0.25 -z c -s lex | lhmc-exact -o mag2 | \
+	  lhmc-simulate -n 200000 --seed 1 | lhmc-acf | lhmc-fit
+
+test: $(VENV)/dev
+	$(BIN)/pytest -q -n auto
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# One at a time with, say, `make bench BENCH=simulate`.
+BENCH ?= startup exact simulate estimators acf
+bench: $(VENV)/bench
+	for name in $(BENCH); do $(BIN)/python -m tests.bench.$$name; done
+
+verify: $(VENV)/tools
+	$(BIN)/python -m tests.claims
+
+man: $(VENV)/tools
+	$(BIN)/python man/options.py
+
+wheel: $(VENV)/dev
+	$(BIN)/pip wheel -q --no-deps --no-build-isolation -w build/wheel .
+
+# The tools get an environment of their own, and links in bin/.
+install:
+	$(PYTHON) -m venv "$(PREFIX)/lib/lhmc"
+	"$(PREFIX)/lib/lhmc/bin/pip" install -q .
+	mkdir -p "$(PREFIX)"/{bin,share/man/man1,share/man/man5}
+	for tool in $(TOOLS); do ln -sf "../lib/lhmc/bin/$$tool" "$(PREFIX)/bin/$$tool"; done
+	for page in man/man?/*; do install -m 644 "$$page" "$(PREFIX)/share/$$page"; done
+
+uninstall:
+	rm -rf "$(PREFIX)/lib/lhmc"
+	for tool in $(TOOLS); do rm -f "$(PREFIX)/bin/$$tool"; done
+	for page in man/man?/*; do rm -f "$(PREFIX)/share/$$page"; done
+
+clean:
+	rm -rf build
+
+$(VENV)/tools: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("lhmc needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/dev: $(VENV)/tools
+	$(BIN)/pip install -q -e '.[dev,cluster]'
+	touch $@
+
+$(VENV)/bench: $(VENV)/dev
+	$(BIN)/pip install -q -e '.[bench]'
+	touch $@
+
+include docs/figures.mk
