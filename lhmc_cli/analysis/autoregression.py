@@ -20,6 +20,8 @@ _TAIL_PENALTY = 7.0  # for a moving average
 _SCALE_PENALTY = 2.0  # per e-fold of its time scale: the longer, the more its noise costs
 _DOUBT = 0.45  # the error bar scales those two by this, to cover a tail that is only hinted at
 _SCALE_FRACTION = 20  # no time scale is longer than n over this
+_HEAVY_TAILS = 0.7  # extra distrust of the likelihood at the kurtosis of a squared Gaussian, 15
+_UNSEEN_STEPS = 12  # the error allows for an undetected tail this long
 _COARSENING = 8
 _FEWEST_BLOCKS = 200
 _TAKE_OVER = 3.5  # standard errors by which block means must differ
@@ -53,21 +55,21 @@ class _Average:
 
 def spectrum_at_zero(chains: Chains, means: int = 1) -> Spectrum:
     """For chains of unit variance, from which this many means were subtracted."""
-    size, squares = 1, None
+    n, size, squares = length(chains), 1, None
     best = _at_block_size(chains, squares, size, means)
     while True:
         long = [i for i, chain in enumerate(chains) if len(chain) >= 16 * _COARSENING]
         if sum(len(chains[i]) for i in long) < max(
             _FEWEST_BLOCKS * _COARSENING, length(chains) / 2
         ):
-            return best
+            return _with_unseen_tail(best, n)
         squares = [
             block_means(squares[i], _COARSENING) if squares else _block_squares(chains[i])
             for i in long
         ]
         chains, size = [block_means(chains[i], _COARSENING) for i in long], size * _COARSENING
         if not any(chain.any() for chain in chains):
-            return best
+            return _with_unseen_tail(best, n)
         coarse = _at_block_size(chains, squares, size, means)
         gap = abs(math.log(coarse.value / best.value))
         expected = math.hypot(coarse.error, best.error)
@@ -75,6 +77,14 @@ def spectrum_at_zero(chains: Chains, means: int = 1) -> Spectrum:
             best = coarse
         elif gap > 2 * expected:
             best = Spectrum(best.value, math.sqrt(best.error**2 + gap**2 - 4 * expected**2))
+
+
+def _with_unseen_tail(spectrum: Spectrum, n: int) -> Spectrum:
+    """A positively correlated chain often has a tail just too weak to detect, as those of the
+    randomised schemes do. So add the variance of a window over such a tail, 4W/n.
+    """
+    share = min(max(10 * (spectrum.value - 1), 0), 1)
+    return Spectrum(spectrum.value, math.sqrt(spectrum.error**2 + share * 4 * _UNSEEN_STEPS / n))
 
 
 def _block_squares(chain: np.ndarray) -> np.ndarray:
@@ -95,6 +105,7 @@ def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int
     lifted = raw / np.maximum(overlap, 0.5) + lift
     # Bursts in the variance make the likelihood claim more than it knows.
     inflation = max(1.0, noise.coefficients / first.plain_variance)
+    inflation *= 1 + _HEAVY_TAILS * min(max((noise.kurtosis - 3) / 12, 0), 1)
     try:
         final = _average(lifted, order, n / inflation)
     except np.linalg.LinAlgError:
@@ -186,8 +197,12 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
     best = float(variances[row, column])
     extra = np.sum(weights * (logs - mean) ** 2) + (np.sum(doubting * logs) - mean) ** 2
     extra += max(np.sum(weights * variances) - best, 0)
+    # No predictor at all competes for the value, but cannot narrow the error.
+    odds = score.min() - (n * math.log(gamma[0]) - _ORDER_PENALTY)
+    others = np.sum(np.exp((score.min() - score - tail_penalty) / 2))
+    white = 1 / (1 + others * math.exp(min(-odds / 2, 600)))
     return _Average(
-        mean,
+        mean + white * (math.log(gamma[0]) - mean),
         float(extra),
         best,
         np.r_[1, -coefficients],
@@ -202,12 +217,13 @@ class _Noise:
 
     coefficients: float
     ratio: float
+    kurtosis: float
 
 
 def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: float) -> _Noise:
     """From the influence of each point, summed in batches, so that nothing need be Gaussian."""
     n, budget = length(chains), _SANDWICH_POINTS
-    on_coefficients, on_variances = [], []
+    on_coefficients, on_variances, moments = [], [], np.zeros(3)
     for i, chain in enumerate(chains):
         x = chain[:budget]
         points = fft_size(len(x) + len(fit.whitening))
@@ -220,16 +236,19 @@ def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: flo
         on_coefficients.append((2 * e * u)[skip:])
         own = squares[i][: len(x)] if squares else x * x
         on_variances.append((e * e / fit.innovation - own)[skip:])
+        moments += [len(x), x @ x, (x * x) @ (x * x)]
         budget -= len(x)
         if budget <= 0:
             break
     first, second = np.concatenate(on_coefficients), np.concatenate(on_variances)
     batch = max(1, len(first) // 100, int(min(4 * memory, len(first) / 12)))
 
+    kurtosis = moments[0] * moments[2] / max(moments[1] ** 2, 1e-300)
+
     def variance(influence: np.ndarray) -> float:
         return float(np.var(block_means(influence, batch), ddof=1) * batch / n)
 
-    return _Noise(variance(first), variance(first + second))
+    return _Noise(variance(first), variance(first + second), kurtosis)
 
 
 def _weights(score: np.ndarray) -> np.ndarray:

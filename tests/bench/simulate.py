@@ -1,0 +1,139 @@
+"""Nanoseconds per site update, beside the alternatives. Everything measures mag2 each sweep."""
+
+import tempfile
+from functools import partial
+
+import numba
+import numpy as np
+from pyamg.relaxation.relaxation import sor
+from scipy import sparse
+
+from lhmc_cli.compiled.vectors import aligned
+from lhmc_cli.exact.factors import stencil
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import simulate
+from lhmc_cli.simulate.kernels.noise import normals
+from tests.bench.timing import commands, race, table
+
+LATTICES = [(1, 64), (2, 8), (2, 256), (3, 32), (4, 16)]
+SCHEMES = ["lex", "even-odd", "random-lex", "random", "local-lex:4"]
+OURS, THEIRS, MANY = 2**26, 2**22, 16  # site updates in a trial, and chains
+rng = np.random.default_rng(1)
+
+
+@numba.njit
+def plain_loop(phi, order, neighbours, keep, hop, kick, sweeps, at_random, rng):
+    out = np.empty(sweeps)
+    for sweep in range(sweeps):
+        for x in order:
+            if at_random:
+                x = np.uint32(rng.random() * len(phi))
+            force = 0.0
+            for k in range(neighbours.shape[1]):
+                force += phi[neighbours[x, k]]
+            phi[x] = keep * phi[x] + hop * force + kick * rng.standard_normal()
+        out[sweep] = phi.sum() ** 2
+    return out
+
+
+@numba.njit
+def noise_alone(state, out, count):
+    for _ in range(count // len(out)):
+        normals(state, out, len(out))
+
+
+def peers(run):
+    lattice, [zeta] = run.lattice, run.zetas
+    V, order, hop, kick = lattice.volume, run.scheme.order(lattice), run.hop(zeta), run.noise(zeta)
+    sweeps, phi, kind = THEIRS // max(V, 1024), np.zeros(V), run.scheme.kind
+    weights = (1 - zeta.value, hop, kick)
+    works = {
+        "numba": partial(
+            plain_loop, phi, order, lattice.neighbours(), *weights, sweeps, kind == "random", rng
+        )
+    }
+    row, col, data = stencil(lattice, run.omega2, -1.0)
+    Q = sparse.csr_array((data, (row.astype(np.int32), col.astype(np.int32))))[order][:, order]
+    Q.sort_indices()
+    grid, colours = (
+        np.zeros(lattice.shape),
+        [lattice.parity().reshape(lattice.shape) == c for c in (0, 1)],
+    )
+
+    def pyamg():
+        for _ in range(sweeps):
+            sor(Q, phi, rng.standard_normal(V) * (kick / hop), zeta.value)
+            phi.sum() ** 2
+
+    def vectorised():
+        for _ in range(sweeps):
+            pi = kick * rng.standard_normal(grid.shape)
+            for colour in colours:
+                force = sum(np.roll(grid, s, mu) for mu in range(lattice.d) for s in (1, -1))
+                np.copyto(grid, weights[0] * grid + hop * force + pi, where=colour)
+            grid.sum() ** 2
+
+    works |= {} if run.scheme.randomised else {"PyAMG": pyamg}
+    return works | ({"NumPy": vectorised} if kind == "even-odd" else {}), sweeps * V
+
+
+def kernels():
+    for d, L in LATTICES:
+        works, counts, n = {}, {}, OURS // L**d
+        for scheme in SCHEMES:
+            run = make_run(scheme=scheme, d=d, L=L, m=0.5)
+            others, count = peers(run)
+            for name, work in others.items():
+                works[scheme, name], counts[scheme, name] = work, count
+            for chains in (1, MANY):
+                works[scheme, chains] = partial(
+                    simulate, run, n=n // chains, chains=chains, seed=1, jobs=1
+                )
+        ns = {key: seconds / counts.get(key, OURS) * 1e9 for key, seconds in race(works).items()}
+        for scheme in SCHEMES:
+            line = f"lhmc-simulate -s {scheme} -d {d} -L {L} -m 0.5 -n {16 * n} --seed 1 -j 1"
+            whole = commands({"": line}, rounds=1)[""][0] / (16 * OURS) * 1e9
+            theirs = [ns.get((scheme, name), "") for name in ("PyAMG", "numba", "NumPy")]
+            gain = theirs[0] and theirs[0] / ns[scheme, 1]
+            yield f"{L}^{d}", scheme, ns[scheme, 1], ns[scheme, MANY], whole, *theirs, gain
+
+
+def ratios(folder):
+    state, out = rng.integers(0, 2**63, (4, 8)).astype(np.uint64), aligned(512)
+    floor = race({"": partial(noise_alone, state, out, OURS)})[""]
+    yield "our noise alone, ns per site", floor / OURS * 1e9, ""
+    run = make_run(d=2, L=256, m=0.5)
+    times = race({j: partial(simulate, run, n=2000, chains=4, seed=1, jobs=j) for j in (1, 2)})
+    yield "two threads over one, 4 chains of 256^2", times[1] / times[2], "at least 1.7"
+    run = make_run(L=64, m=0.5)
+    times = race(
+        {j: partial(simulate, run, n=500_000, chains=MANY, seed=1, jobs=j) for j in (1, 2)}
+    )
+    yield "two threads over one, 16 chains of 64", times[1] / times[2], "at least 1.7"
+    line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
+    kernel = partial(simulate, make_run(d=2, L=256, m=0.5), n=n, seed=1)
+    times = race({"kernel": kernel, "npz": partial(commands, {"": f"{line} {n}"}, 1)}, rounds=3)
+    yield (
+        "`-f npz` with start-up over the kernel, 256^2, 1e5 sweeps",
+        times["npz"] / times["kernel"],
+        "under 1.1",
+    )
+    line = "lhmc-simulate -L 64 -m 0.5 --chains 4 --seed 1 -n"
+    for n, (_, peak) in commands({n: f"{line} {n}" for n in ("1e6", "1e7")}, rounds=1).items():
+        yield f"peak MB for CSV, 4 chains of 64, `-n {n}`", peak, "level"
+
+
+header = [
+    "sites",
+    "scheme",
+    "1 chain",
+    "16 chains",
+    "command",
+    "PyAMG",
+    "plain numba",
+    "NumPy",
+    "PyAMG / ours",
+]
+table("Nanoseconds per site update, one thread", header, kernels())
+with tempfile.TemporaryDirectory() as scratch:
+    table("Other targets", ["quantity", "measured", "target"], ratios(scratch))

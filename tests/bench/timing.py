@@ -1,0 +1,63 @@
+"""What the benchmarks share. Peers are timed in turn with us, and the best time of each counts."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ENV = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+# A small process in between, since a child's peak memory starts from its parent's.
+_METER = (
+    "import resource, subprocess, sys, time; start = time.perf_counter();"
+    "subprocess.run(sys.argv[1], shell=True, check=True, stdout=subprocess.DEVNULL);"
+    "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def race(works, rounds=5):
+    """The best seconds of each function, over rounds in which they take turns."""
+    best = dict.fromkeys(works, float("inf"))
+    for _ in range(rounds):
+        for name, work in works.items():
+            start = time.perf_counter()
+            work()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def command(line):
+    """Seconds and peak megabytes of a shell command."""
+    done = subprocess.run(
+        [sys.executable, "-c", _METER, line],
+        env=ENV,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        sys.exit(f"{line}\n{done.stderr}")
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, peak / (1e6 if platform.system() == "Darwin" else 1e6 / 1024)
+
+
+def commands(lines, rounds=3):
+    """The best seconds of each command, with its peak megabytes."""
+    runs = [{name: command(line) for name, line in lines.items()} for _ in range(rounds)]
+    return {name: min(one[name] for one in runs) for name in lines}
+
+
+def table(title, header, rows):
+    """Print Markdown, ready for docs/performance.md."""
+    print(f"\n{title}\n\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        cells = (
+            f"{cell:.3g}"
+            if isinstance(cell, float) and cell < 100
+            else f"{cell:.0f}"
+            if isinstance(cell, float)
+            else str(cell)
+            for cell in row
+        )
+        print("| " + " | ".join(cells) + " |", flush=True)
