@@ -236,7 +236,7 @@ def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: flo
         on_coefficients.append((2 * e * u)[skip:])
         own = squares[i][: len(x)] if squares else x * x
         on_variances.append((e * e / fit.innovation - own)[skip:])
-        moments += [len(x), x @ x, (x * x) @ (x * x)]
+        moments += np.array([len(x), x @ x, (x * x) @ (x * x)])
         budget -= len(x)
         if budget <= 0:
             break

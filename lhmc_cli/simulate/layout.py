@@ -15,14 +15,27 @@ from lhmc_cli.simulate.kernels.rows import BLOCK
 
 @dataclass(frozen=True)
 class Layout:
-    """Rows of ``n`` numbers: the last axis of one chain, or in ``lanes`` a site of eight."""
+    """Rows of ``n`` numbers, padded to whole vectors.
+
+    A row is the last axis of one chain; if ``split``, its even or its odd sites; or in ``lanes``,
+    one site of eight chains.
+    """
 
     lattice: Lattice
     lanes: bool
+    split: bool
+
+    @classmethod
+    def of(cls, run: Run, chains: int) -> "Layout":
+        return cls(run.lattice, chains > 1, chains == 1 and run.scheme.kind == "even-odd")
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.split else 1
 
     @property
     def n(self) -> int:
-        return LANES if self.lanes else self.lattice.shape[-1]
+        return LANES if self.lanes else self.lattice.shape[-1] // self.parts
 
     @property
     def stride(self) -> int:
@@ -30,32 +43,45 @@ class Layout:
 
     @property
     def grid(self) -> Lattice:
-        """The lattice of rows."""
+        """The lattice of rows, before any split."""
         shape = self.lattice.shape if self.lanes else self.lattice.shape[:-1] or (1,)
         return Lattice(len(shape), shape)
 
+    @property
+    def rows(self) -> int:
+        return self.grid.volume * self.parts
+
     def pack(self, fields: np.ndarray) -> np.ndarray:
         """From (chains, V) to the kernel's array. One field fills all lanes."""
-        packed = aligned(self.grid.volume, self.stride)
-        packed[:, : self.n] = fields.T if self.lanes else fields.reshape(-1, self.n)
+        packed = aligned(self.rows, self.stride)
+        if self.lanes:
+            packed[:] = fields.T
+        else:
+            parts = fields.reshape(-1, self.n, self.parts).swapaxes(1, 2)
+            packed.reshape(-1, self.parts, self.stride)[..., : self.n] = parts
         return packed
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         """From (…, rows, stride) to (…, chains, V)."""
         if self.lanes:
             return packed.swapaxes(-1, -2)
-        return packed[..., : self.n].reshape(*packed.shape[:-2], 1, -1)
+        parts = packed.reshape(-1, self.parts, self.stride)[..., : self.n]
+        return parts.swapaxes(1, 2).reshape(*packed.shape[:-2], 1, -1)
 
-    def displaced(self, r: Sequence[int]) -> tuple[np.ndarray, int]:
-        """Where x + r is: the position of its row for each row, and the shift along the row."""
-        steps, shift = (r, 0) if self.lanes else (r[:-1] or (0,), r[-1] % self.n)
-        return self.grid.shifted(steps) * np.uint32(self.stride), shift
+    def displaced(self, r: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+        """Where x + r is: for each row the position of its row, and the shift along the row for
+        an even and for an odd row.
+        """
+        steps, along = (r, 0) if self.lanes else (r[:-1] or (0,), r[-1])
+        shifts, parts = np.divmod(np.arange(2) % self.parts + along, self.parts)
+        rows = self.grid.shifted(steps)[:, None] * self.parts + parts[: self.parts]
+        return rows.ravel() * self.stride, (shifts % self.n).tolist()
 
 
 def _across(layout: Layout) -> np.ndarray:
     if layout.lattice.d == 1:
         return np.zeros((1, 0), np.uint32)
-    return layout.grid.neighbours() * np.uint32(layout.stride)
+    return layout.grid.neighbours() * np.uint32(layout.parts * layout.stride)
 
 
 def _site_table(run: Run, layout: Layout) -> np.ndarray:
@@ -75,12 +101,9 @@ def sweep_plan(run: Run, layout: Layout) -> Any:
         return chain.Random(_site_table(run, layout), aligned(BLOCK), aligned(BLOCK))
     if kind not in ("lex", "even-odd", "random-lex"):
         return chain.Ordered(_site_table(run, layout), aligned(BLOCK))
-    rows = (n, _across(layout), aligned(max(n, BLOCK) + 2 * LANES))
+    rows = (run.lattice.shape, n, _across(layout), aligned(max(n, BLOCK) + 2 * LANES))
     if kind == "lex":
         return chain.Lex(*rows)
     if kind == "even-odd":
         return chain.EvenOdd(*rows, layout.grid.parity().astype(np.uint8))
-    shape = np.array(run.lattice.shape)
-    return chain.RandomLex(
-        *rows, shape, np.zeros_like(shape), np.zeros(layout.grid.volume, np.int32)
-    )
+    return chain.RandomLex(*rows, np.zeros(run.lattice.d, int), np.zeros(layout.rows, np.int32))

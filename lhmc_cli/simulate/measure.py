@@ -27,11 +27,11 @@ class Measurer:
             probes["stag"] = lattice.stagger()
         self.slots = {key: i for i, key in enumerate(["sum", *bonds, *probes])}
         places = [layout.displaced(r) for r, _ in bonds]
-        rows = layout.grid.volume
+        rows = layout.rows
         self.meters = Meters(
             layout.n,
             np.array([row for row, _ in places], np.uint32).reshape(-1, rows),
-            np.array([shift for _, shift in places], np.int64),
+            np.array([shift for _, shift in places], np.int64).reshape(-1, 2),
             np.array([difference for _, difference in bonds], bool),
             np.array([layout.pack(w[None]) for w in probes.values()]).reshape(
                 -1, rows, layout.stride

@@ -17,11 +17,11 @@ _KEPT = 4
 class _Workspace:
     def __init__(self, job: Job) -> None:
         run = job.run
-        self.layout = Layout(run.lattice, len(job.chains) > 1)
+        self.layout = Layout.of(run, len(job.chains))
         self.plan = sweep_plan(run, self.layout)
         self.measurer = Measurer(run, self.layout, job.observables)
         self.weights = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
-        self.spare = aligned(self.layout.grid.volume * run.scheme.randomised, self.layout.stride)
+        self.spare = aligned(self.layout.rows * run.scheme.randomised, self.layout.stride)
 
 
 def _workspace(job: Job) -> _Workspace:

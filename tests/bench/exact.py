@@ -28,21 +28,14 @@ LARGE = [
 ]
 
 
-def against_scipy():
+def against_scipy(name, target):
     run, brute = make_run(L=32, d=2, m=0.5), Brute("lex", (32, 32), 0.5, [])
-    M = update(run)[0]
-    for name, target in [("mag2", 100), ("energy", 8)]:
-        K = brute.form(name)
-        W, solved = brute.sigma @ K @ brute.sigma, []
-        works = {
-            "ours": lambda: integrated(run, name),
-            "scipy": lambda: solved.append(solve_discrete_lyapunov(M, W)),
-        }  # noqa: B023
-        times = race(works, rounds=3)
-        np.testing.assert_allclose(
-            integrated(run, name), np.vdot(K, solved[0]) / np.vdot(K, W) - 1, 1e-8
-        )
-        yield f"`{name}`", times["ours"], times["scipy"], times["scipy"] / times["ours"], target
+    M, K, solved = update(run)[0], brute.form(name), []
+    W = brute.sigma @ K @ brute.sigma
+    works = {"ours": lambda: integrated(run, name), "scipy": lambda: solved.append(solve_discrete_lyapunov(M, W))}
+    times = race(works, rounds=3)
+    np.testing.assert_allclose(integrated(run, name), np.vdot(K, solved[0]) / np.vdot(K, W) - 1, 1e-8)
+    return f"`{name}`", times["ours"], times["scipy"], times["scipy"] / times["ours"], target
 
 
 def per_sweep():
@@ -55,7 +48,7 @@ def per_sweep():
 table(
     "Lex at 32², m = 0.5, in process",
     ["observable", "lhmc, s", "SciPy, s", "ratio", "target"],
-    against_scipy(),
+    [against_scipy("mag2", 100), against_scipy("energy", 8)],
 )
 table("Lex mag2: the cost of a sweep", ["sites", "ns per site"], per_sweep())
 table(

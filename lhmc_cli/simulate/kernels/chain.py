@@ -11,12 +11,14 @@ from lhmc_cli.simulate.kernels import rows, sites
 
 
 class Lex(NamedTuple):
+    shape: tuple[int, ...]
     n: int
     across: np.ndarray  # for each row, the positions of the neighbouring rows
     noise: np.ndarray
 
 
 class EvenOdd(NamedTuple):
+    shape: tuple[int, ...]
     n: int
     across: np.ndarray
     noise: np.ndarray
@@ -26,10 +28,10 @@ class EvenOdd(NamedTuple):
 class RandomLex(NamedTuple):
     """The field is moved so that the sweep's first site sits at position 0."""
 
+    shape: tuple[int, ...]
     n: int
     across: np.ndarray
     noise: np.ndarray
-    shape: np.ndarray
     origin: np.ndarray  # the site now at position 0
     source: np.ndarray
 
@@ -58,7 +60,7 @@ class Meters(NamedTuple):
 
     n: int
     bond_rows: np.ndarray
-    bond_shifts: np.ndarray
+    bond_shifts: np.ndarray  # along the row, for even and for odd rows
     bond_differences: np.ndarray
     probes: np.ndarray
     fixed_from: int
@@ -121,17 +123,17 @@ def _sum(field: np.ndarray) -> Any:
 @piece
 def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
     count, stride = field.shape
-    shift, difference, total = meters.bond_shifts[b], meters.bond_differences[b], splat(0.0)
+    difference, total = meters.bond_differences[b], splat(0.0)
+    how, then = (rows.rotation(meters.bond_shifts[b, 0], meters.n), rows.rotation(meters.bond_shifts[b, 1], meters.n))
     for row in range(count):
         base = peek(meters.bond_rows, b * count + row)
         for j in range(0, stride, LANES):
             here = load(field, row * stride + j)
-            there = (
-                rows.rotated(field, base, j, shift, meters.n) if shift else load(field, base + j)
-            )
+            there = rows.rotated(field, base, j, how) if how[0] else load(field, base + j)
             if difference:
                 here = there = here - there
             total = fma(here, there, total)
+        how, then = then, how
     return total
 
 

@@ -28,15 +28,14 @@ BLOCK = 512  # sites' worth of noise made at a time, to stay in the first-level 
 _right = shuffle(*range(1, 9))
 _up1, _up2, _up4 = (shuffle(*range(8 - k, 16 - k)) for k in (1, 2, 4))
 _last = shuffle(*[7] * 8)
-_doubled = shuffle(0, 0, 1, 1, 2, 2, 3, 3)
-_alternate = shuffle(0, 8, 0, 8, 0, 8, 0, 8)
 
 
 @piece
-def _across(field: np.ndarray, across: np.ndarray, row: int, j: int, total: Any) -> Any:
+def _across(plan: Any, field: np.ndarray, row: int, j: int, total: Any) -> Any:
     """``total`` plus the neighbours in the other rows."""
-    for k in range(across.shape[1]):
-        total = total + load(field, peek(across, row * across.shape[1] + k) + j)
+    count = 2 * len(plan.shape) - 2  # known to the compiler, which unrolls the loop
+    for k in range(count):
+        total = total + load(field, peek(plan.across, row * count + k) + j)
     return total
 
 
@@ -60,7 +59,7 @@ def _ends(n: int) -> Any:
 def lex(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
     """All that a site needs is known in advance but its left neighbour: a linear recurrence."""
     keep, hop, kick = weights
-    n, across, noise = plan.n, plan.across, plan.noise
+    n, noise = plan.n, plan.noise
     rows, stride = field.shape
     tail, real, last = _ends(n)
     powers = _scan(where_less(ramp(), 1.0, hop, 0.0), hop)  # hop, hop², … hop⁸
@@ -75,11 +74,11 @@ def lex(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
             for j in range(0, tail, LANES):
                 ahead = load(field, base + j + LANES)
                 own = fma(keep, here, kick * load(noise, drawn + j))
-                y = _scan(fma(hop, _across(field, across, row, j, _right(here, ahead)), own), hop)
+                y = _scan(fma(hop, _across(plan, field, row, j, _right(here, ahead)), own), hop)
                 store(field, base + j, fma(powers, carry, y))
                 carry, here = fma(eighth, carry, _last(y, y)), ahead
             own = fma(keep, here, kick * load(noise, drawn + tail))
-            y = _scan(fma(hop, _across(field, across, row, tail, _right(here, 0.0)), own), hop)
+            y = _scan(fma(hop, _across(plan, field, row, tail, _right(here, 0.0)), own), hop)
             y = fma(powers, carry, y) * real
             # The last site's right neighbour is the first, which has its new value.
             store(field, base + tail, fma(wrap, peek(field, base) if tail else first(y), y))
@@ -87,41 +86,48 @@ def lex(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
 
 @piece
 def even_odd(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
-    """Every lane is computed, and those of the right colour are kept."""
+    """Here each lattice row is stored as two: its sites at even x, then those at odd x."""
     keep, hop, kick = weights
-    n, across, noise = plan.n, plan.across, plan.noise
-    rows, stride = field.shape
+    n, noise = plan.n, plan.noise
+    rows, stride = field.shape[0] // 2, field.shape[1]
     tail, real, last = _ends(n)
-    half, group = n // 2, max(1, 2 * BLOCK // n)
+    opening, group = where_less(ramp(), 1.0, 1.0, 0.0), max(1, BLOCK // n)
     for colour in range(2):
         for start in range(0, rows, group):
             stop = min(start + group, rows)
-            normals(state, noise, (stop - start) * half)
+            normals(state, noise, (stop - start) * n)
             for row in range(start, stop):
-                base, drawn = row * stride, (row - start) * half
-                odd = float(peek(plan.parity, row) ^ colour)
-                moving = _alternate(splat(1.0 - odd), odd)
-                behind, here = splat(peek(field, base + n - 1)), load(field, base)
-                wrap = last * first(here)
+                odd, drawn = peek(plan.parity, row) ^ colour, (row - start) * n
+                base, other = (2 * row + odd) * stride, (2 * row + 1 - odd) * stride
+                # One neighbour in the row has the same index, and the other the next or last.
+                edge, lane = (tail, last) if odd else (0, opening)
+                wrapped = peek(field, other if odd else other + n - 1)
                 for j in range(0, tail + 1, LANES):
-                    if j < tail:
-                        ahead = load(field, base + j + LANES)
-                        right = _right(here, ahead)
-                    else:
-                        ahead, right, moving = here, _right(here, 0.0) + wrap, moving * real
-                    pi = load(noise, drawn + (j >> 1))
-                    own = fma(keep, here, kick * _doubled(pi, pi))
-                    new = fma(hop, _across(field, across, row, j, _up1(behind, here) + right), own)
-                    store(field, base + j, where_less(0.0, moving, new, here))
-                    behind, here = here, ahead
+                    side = load(field, other + j + 2 * odd - 1)
+                    if j == edge:
+                        side = where_less(0.0, lane, wrapped, side)
+                    force = _across(plan, field, row, odd * stride + j, side + load(field, other + j))
+                    own = fma(keep, load(field, base + j), kick * load(noise, drawn + j))
+                    new = fma(hop, force, own)
+                    store(field, base + j, new * real if j == tail else new)
 
 
 @piece
-def rotated(field: np.ndarray, base: int, j: int, shift: int, n: int) -> Any:
+def rotation(shift: int, n: int) -> Any:
+    """What ``rotated`` needs: where a vector straddles the row's end, and masks."""
+    straddle = (n - shift) // LANES * LANES
+    tail, real, _ = _ends(n)
+    return shift, n, straddle, where_less(ramp(), n - shift - straddle, 1.0, 0.0), tail, real
+
+
+@piece
+def rotated(field: np.ndarray, base: int, j: int, how: Any) -> Any:
     """Sites j + shift, j + shift + 1, … (mod n) of the row at ``base``; zeros past its end."""
-    before = load(field, base + min(j + shift, n))
-    after = load(field, base + max(j + shift - n, -LANES))
-    return where_less(ramp(), n - j, where_less(ramp(), n - j - shift, before, after), 0.0)
+    shift, n, straddle, before, tail, real = how
+    values = load(field, base + j + shift - (0 if j < straddle else n))
+    if j == straddle:
+        values = where_less(0.0, before, load(field, base + j + shift), values)
+    return values * real if j == tail else values
 
 
 @piece
@@ -145,7 +151,8 @@ def move_origin(plan: Any, field: np.ndarray, spare: np.ndarray, state: Any, dra
                         outer + x + shift - (extent if x + shift >= extent else 0)
                     )
             count *= extent
+    how = rotation(shift, plan.n)
     for row in range(rows):
         base = peek(source, row) * stride
         for j in range(0, stride, LANES):
-            store(spare, row * stride + j, rotated(field, base, j, shift, plan.n))
+            store(spare, row * stride + j, rotated(field, base, j, how))
