@@ -60,6 +60,7 @@ $(VENV)/tools: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("lhmc needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
+	$(BIN)/python -m compileall -q lhmc_cli
 	touch $@
 
 $(VENV)/dev: $(VENV)/tools

@@ -3,6 +3,7 @@
 Only the tool that is asked for is imported, which keeps a quick query quick.
 """
 
+import gc
 import importlib
 import os
 import signal
@@ -66,7 +67,11 @@ def _run(tool: str | None) -> NoReturn:
     status = 0
     try:
         name = terminal.name if tool else "lhmc"
-        status = application(tool, only).main(arguments, name, standalone_mode=False) or 0
+        gc.disable()  # imports make many objects and no garbage
+        command = application(tool, only)
+        gc.freeze()
+        gc.enable()
+        status = command.main(arguments, name, standalone_mode=False) or 0
     except ReaderGone:
         pass
     except Exception as error:
@@ -79,6 +84,7 @@ def _run(tool: str | None) -> NoReturn:
             sys.stdout.flush()
     except OSError:  # already reported, and Python would report it again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    gc.freeze()  # spares the collection at exit, which is slow once numba is loaded
     sys.exit(status)
 
 

@@ -49,6 +49,8 @@ class Store:
             self.db = sqlite3.connect(path, isolation_level=None, timeout=0.5)
             self.db.execute("PRAGMA locking_mode = EXCLUSIVE")
             if not checkpoint:
+                self.db.execute("PRAGMA page_size = 65536")
+                self.db.execute("PRAGMA cache_size = -16384")  # KiB held before the disk is used
                 self.db.execute("PRAGMA journal_mode = OFF")
             self.db.execute("BEGIN EXCLUSIVE")
             if self._one("SELECT count(*) FROM sqlite_master")[0]:

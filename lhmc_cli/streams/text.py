@@ -27,11 +27,13 @@ from lhmc_cli.streams.table import (
     from_records,
     loose,
     to_number,
+    to_text,
     unique_names,
 )
 
 CHUNK = 2**23  # characters; also the longest line
 SMALL = 2**18  # below this, pandas takes longer to import than it saves
+_RECENT = 2**16  # characters before the last line, to judge its length by
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -146,9 +148,7 @@ class _Parser:
             if chunk and not self._cut_off(chunk):
                 self.by_line([chunk])
             return
-        self.recent = (
-            self.recent + chunk[-SMALL // 4 :].split("\n")[len(chunk) > SMALL // 4 : -1]
-        )[-200:]
+        self.recent = (self.recent + chunk[-_RECENT:].split("\n")[len(chunk) > _RECENT : -1])[-200:]
         if len(chunk) > SMALL and self._in_bulk(chunk):
             return
         if len(chunk) > 4 * SMALL and (cut := chunk.find("\n", len(chunk) // 2) + 1) < len(chunk):
@@ -203,7 +203,7 @@ class _Parser:
         if dialect.separator and chunk.count(dialect.separator) != count * (self.width - 1):
             return False
         try:
-            with warnings.catch_warnings(action="error"):
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
                 frame = pd.read_csv(
                     io.BytesIO(chunk.encode()),
                     sep=dialect.separator or r"\s+",
@@ -214,10 +214,9 @@ class _Parser:
                     dtype={j: float if v else "category" for j, v in enumerate(dialect.varying)},
                     na_filter=False,
                     skipinitialspace=True,
-                    float_precision="round_trip",
                     low_memory=False,
                 )
-        except (ValueError, Warning):
+        except (ValueError, pd.errors.ParserWarning):
             return False
         if len(frame) != count:
             return False
@@ -226,11 +225,17 @@ class _Parser:
             if varying:
                 columns.append(frame[j].to_numpy(copy=True))
                 continue
-            labels = [self._cell(label.strip()) for label in frame[j].cat.categories]
+            labels = [self._cell(to_text(x).strip()) for x in frame[j].cat.categories.tolist()]
+            codes = frame[j].cat.codes.to_numpy()
             odd = dialect.names[j].casefold() in map(str.casefold, labels) and dialect.names[j]
-            if odd or any(map(is_comment, labels)) or (not dialect.separator and "" in labels):
+            if (
+                odd
+                or codes.min() < 0
+                or any(map(is_comment, labels))
+                or (not dialect.separator and "" in labels)
+            ):
                 return False
-            columns.append(self._compact(Coded(labels, frame[j].cat.codes.to_numpy())))
+            columns.append(self._compact(Coded(labels, codes)))
         self._keep(columns, range(self.line + 1, self.line + count + 1))
         self.line += count
         return True

@@ -32,9 +32,14 @@ def against_scipy(name, target):
     run, brute = make_run(L=32, d=2, m=0.5), Brute("lex", (32, 32), 0.5, [])
     M, K, solved = update(run)[0], brute.form(name), []
     W = brute.sigma @ K @ brute.sigma
-    works = {"ours": lambda: integrated(run, name), "scipy": lambda: solved.append(solve_discrete_lyapunov(M, W))}
+    works = {
+        "ours": lambda: integrated(run, name),
+        "scipy": lambda: solved.append(solve_discrete_lyapunov(M, W)),
+    }
     times = race(works, rounds=3)
-    np.testing.assert_allclose(integrated(run, name), np.vdot(K, solved[0]) / np.vdot(K, W) - 1, 1e-8)
+    np.testing.assert_allclose(
+        integrated(run, name), np.vdot(K, solved[0]) / np.vdot(K, W) - 1, 1e-8
+    )
     return f"`{name}`", times["ours"], times["scipy"], times["scipy"] / times["ours"], target
 
 

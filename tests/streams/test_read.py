@@ -81,6 +81,21 @@ def test_variants(name, either_way):
     assert np.array_equal(np.c_[table.numbers("X"), table.numbers("3")], VALUES)
 
 
+@pytest.mark.parametrize(("separator", "point"), [(",", "."), (" ", "."), (";", ",")])
+def test_a_large_clean_file_is_read_in_bulk_and_exactly(separator, point, monkeypatch):
+    x = np.random.default_rng(1).integers(0, 0x7FF << 52, 50_000).view(float)
+    slow, by_line = [], text._Parser.by_line
+
+    def counted(self, lines, **options):
+        slow.extend(lines)
+        by_line(self, lines, **options)
+
+    monkeypatch.setattr(text._Parser, "by_line", counted)
+    rows = "".join(f"lex{separator}{value!r}\n" for value in x.tolist())
+    assert np.array_equal(read(f"s{separator}x\n" + rows.replace(".", point)).numbers("x"), x)
+    assert len(slow) == 1
+
+
 def test_numbers_as_fortran_writes_them():
     assert list(map(to_number, ["1.5D-03", "3.14-114", "-.5+100"])) == [1.5e-3, 3.14e-114, -0.5e100]
     assert list(map(to_number, ["1_000", "2020-123", "d", ""])) == [None] * 4

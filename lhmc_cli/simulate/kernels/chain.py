@@ -124,7 +124,10 @@ def _sum(field: np.ndarray) -> Any:
 def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
     count, stride = field.shape
     difference, total = meters.bond_differences[b], splat(0.0)
-    how, then = (rows.rotation(meters.bond_shifts[b, 0], meters.n), rows.rotation(meters.bond_shifts[b, 1], meters.n))
+    how, then = (
+        rows.rotation(meters.bond_shifts[b, 0], meters.n),
+        rows.rotation(meters.bond_shifts[b, 1], meters.n),
+    )
     for row in range(count):
         base = peek(meters.bond_rows, b * count + row)
         for j in range(0, stride, LANES):

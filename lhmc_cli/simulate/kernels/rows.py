@@ -106,7 +106,9 @@ def even_odd(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> N
                     side = load(field, other + j + 2 * odd - 1)
                     if j == edge:
                         side = where_less(0.0, lane, wrapped, side)
-                    force = _across(plan, field, row, odd * stride + j, side + load(field, other + j))
+                    force = _across(
+                        plan, field, row, odd * stride + j, side + load(field, other + j)
+                    )
                     own = fma(keep, load(field, base + j), kick * load(noise, drawn + j))
                     new = fma(hop, force, own)
                     store(field, base + j, new * real if j == tail else new)
