@@ -3,8 +3,11 @@
 import csv
 import io
 import os
+import pty
+import re
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -62,3 +65,17 @@ def fails(command, words, stdin=b"", status=1):
     lines = [line for line in result.err.splitlines() if ": note: " not in line]
     assert (result.status, result.raw, len(lines)) == (status, b"", 1), result.err
     assert ": error: " in lines[0] and words in lines[0] and "unexpected" not in lines[0], lines[0]
+
+
+def on_terminal(command):
+    """What an 80-column terminal shows."""
+    ours, theirs = pty.openpty()
+    env = ENV | {"COLUMNS": "80", "TERM": "xterm"}
+    with subprocess.Popen(command, shell=True, stdin=theirs, stdout=theirs, stderr=theirs, env=env):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):
+            while data := os.read(ours, 65536):
+                shown += data
+    os.close(ours)
+    return re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", shown.decode())

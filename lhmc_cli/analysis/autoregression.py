@@ -24,7 +24,7 @@ _HEAVY_TAILS = 0.7  # extra distrust of the likelihood at the kurtosis of a squa
 _UNSEEN_STEPS = 12  # the error allows for an undetected tail this long
 _COARSENING = 8
 _FEWEST_BLOCKS = 200
-_TAKE_OVER = 3.5  # standard errors by which block means must differ
+_TAKE_OVER = 5.0  # standard errors by which block means must differ
 _SANDWICH_POINTS = 2**18
 
 
@@ -84,7 +84,8 @@ def _with_unseen_tail(spectrum: Spectrum, n: int) -> Spectrum:
     randomised schemes do. So add the variance of a window over such a tail, 4W/n.
     """
     share = min(max(10 * (spectrum.value - 1), 0), 1)
-    return Spectrum(spectrum.value, math.sqrt(spectrum.error**2 + share * 4 * _UNSEEN_STEPS / n))
+    window = min(_UNSEEN_STEPS, n / 300)
+    return Spectrum(spectrum.value, math.sqrt(spectrum.error**2 + share * 4 * window / n))
 
 
 def _block_squares(chain: np.ndarray) -> np.ndarray:
@@ -198,7 +199,7 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
     extra = np.sum(weights * (logs - mean) ** 2) + (np.sum(doubting * logs) - mean) ** 2
     extra += max(np.sum(weights * variances) - best, 0)
     # No predictor at all competes for the value, but cannot narrow the error.
-    odds = score.min() - (n * math.log(gamma[0]) - _ORDER_PENALTY)
+    odds = score.min() - (n * math.log(gamma[0]) - 2 * _ORDER_PENALTY)
     others = np.sum(np.exp((score.min() - score - tail_penalty) / 2))
     white = 1 / (1 + others * math.exp(min(-odds / 2, 600)))
     return _Average(

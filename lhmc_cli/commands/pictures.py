@@ -177,6 +177,8 @@ def _items(
             xs = np.array([categories.index(table.cell(x, row)) for row in rows], float)
         else:
             xs = table.floats(x, rows) if x == "B" else group.abscissa(x)
+        if stage == "exponents" and table.has(f"{x}_next"):  # it belongs between the two points
+            xs = np.sqrt(xs * table.numbers(f"{x}_next", rows))
         order = np.argsort(xs, kind="stable")
         rows, xs, cells = rows[order], xs[order], dict(group.cells)
         model = cells.pop("model", "")

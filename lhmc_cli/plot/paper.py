@@ -110,12 +110,25 @@ def _panel(axes: Any, panel: Panel) -> list[tuple[str, Any]]:
         axes.axhline(0, color="0.75", linewidth=0.6, zorder=0)
     if panel.categories:
         axes.set_xticks(range(len(panel.categories)), list(map(_literal, panel.categories)))
-    elif panel.logx and (ends := axes.get_xlim())[1] < 100 * ends[0] and ends[0] >= 1:
-        powers = 2 ** np.arange(math.ceil(math.log2(ends[0])), math.log2(ends[1]))
-        if len(powers) > 2:  # a narrow logarithmic axis has too few powers of ten to read
-            axes.set_xticks(powers, [f"{power:g}" for power in powers])
-            axes.set_xticks([], minor=True)
+    for axis in [axes.xaxis] * panel.logx + [axes.yaxis] * panel.logy:
+        _plain_ticks(axis)
     return entries
+
+
+def _plain_ticks(axis: Any) -> None:
+    """A narrow logarithmic axis has too few powers of ten to read."""
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = axis.get_view_interval()
+    if high < 5 * low:
+        ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+    elif high < 300 * low and low >= 1:
+        ticks = [2.0**k for k in range(math.floor(math.log2(low)), math.ceil(math.log2(high)))]
+    else:
+        return
+    ticks = [tick for tick in ticks if low <= tick <= high]
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
 
 
 def _draw(axes: Any, trace: Trace) -> Any:
@@ -133,5 +146,5 @@ def _draw(axes: Any, trace: Trace) -> Any:
         band = axes.fill_between(x, y - trace.error, y + trace.error, color=colour, alpha=0.2, lw=0)
         return band, axes.plot(x, y, color=colour, linewidth=1)[0]
     dashes = {"dashed": "--", "dotted": "-."}.get(trace.style, "-")
-    dots = {"marker": marker, "markersize": 3} if len(x) <= 16 else {}
+    dots = {"marker": marker, "markersize": 3} if trace.marked else {}
     return axes.plot(x, y, dashes, color=colour, linewidth=1.2, zorder=4, **dots)[0]

@@ -22,6 +22,12 @@ class Trace:
     style: Style
     colour: int
 
+    @property
+    def marked(self) -> bool:
+        """Whether each point gets a marker."""
+        few = self.style == "line" and len(self.x) <= 16
+        return few or self.style == "points" or (len(self.x) == 1 and self.style != "level")
+
 
 @dataclass(frozen=True)
 class Panel:

@@ -12,12 +12,17 @@ _COLOURS = ["blue", "red", "green", "magenta", "yellow", "cyan"]
 _MARKERS = "o+x*#@"
 _SHADES = " ·░▒▓█"
 _MARGIN = 9
+# The key in the legend, and how many dots in how many are drawn.
+_SOLID = ("⠒⠒⠒", 1, 1.0)
+_DASHES = {"dashed": ("⠒ ⠒", 10, 6.0), "dotted": ("⠂⠂⠂", 5, 0.5), "level": ("⠂ ⠂", 4, 1.0)}
 
 
 def render(panels: list[Panel], title: str, width: int, height: int, colours: bool) -> str:
     lines = [title[i : i + width] for i in range(0, len(title), width)]
     legend = _legend(panels, width, colours)
-    rows = max(7, (min(height, 40) - len(lines) - len(legend) - 1) // len(panels) - 4)
+    rows = max(
+        7, (min(height, 20 + 10 * len(panels)) - len(lines) - len(legend) - 1) // len(panels) - 4
+    )
     for panel in panels:
         draw = _plot if panel.image is None else _heat_map
         lines += draw(panel, max(width, 30) - _MARGIN - 2, rows, colours)
@@ -37,10 +42,7 @@ def _legend(panels: list[Panel], width: int, colours: bool) -> list[str]:
     lines: list[str] = []
     used = width
     for label, trace in traces.items() if len(traces) > 1 else []:
-        marked = trace.style == "points" or len(trace.x) <= 16 and trace.style != "level"
-        key = (
-            _marker(trace) if marked else "⠒⠒" if trace.style in ("line", "band", "trace") else "⠂⠂"
-        )
+        key = _marker(trace) if trace.marked else _DASHES.get(trace.style, _SOLID)[0]
         size = len(key) + len(label) + 4
         if used + size > width:
             lines, used = [*lines, ""], 0
@@ -147,9 +149,11 @@ def _draw(
         dots(np.repeat(x, count), between(low, high, count))
     if trace.style != "points":
         path_x, path_y = between(x[:-1], x[1:], 2 * wide), between(y[:-1], y[1:], 2 * wide)
-        solid = trace.style not in ("dashed", "dotted") or np.nan_to_num(path_x * wide) % 4 < 1
-        dots(np.where(solid, path_x, -1), path_y)
-    if trace.style == "points" or len(x) <= 16:
+        _, period, drawn = _DASHES.get(trace.style, _SOLID)
+        steps = np.nan_to_num(np.hypot(np.diff(path_x) * wide, np.diff(path_y) * tall), posinf=0)
+        along = np.r_[0, np.cumsum(steps)][: len(path_x)]
+        dots(np.where(along % period < drawn, path_x, -1), path_y)
+    if trace.marked:
         dots(x, y, _marker(trace))
 
 

@@ -13,6 +13,7 @@ from lhmc_cli.model.runs import Run
 
 STARTS = ("equilibrium", "cold", "hot")
 MAX_SITES = 2**26
+MAX_LINKS = 2**28  # sites × dimensions, for the tables of neighbours
 MAX_CHAINS = 10**6  # over all runs
 LANES = 8
 _LANE_SITES = 4096
@@ -94,10 +95,9 @@ def _check(run: Run, steps: int) -> None:
     lattice = run.lattice
     if not lattice.finite:
         raise LhmcError("L = inf cannot be simulated; give a finite -L")
-    if lattice.volume > MAX_SITES:
+    if lattice.volume > (limit := min(MAX_SITES, MAX_LINKS // lattice.d)):
         raise Refused(
-            f"{lattice.volume} sites are past the limit of {MAX_SITES}; "
-            "use a smaller L, or lhmc-exact"
+            f"{lattice.volume} sites are past the limit of {limit}; use a smaller L, or lhmc-exact"
         )
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")

@@ -23,9 +23,9 @@ _GAP = 2
 _ERRORS = {"value": "error"}  # any other column has its error in NAME_err
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, digits: int = 7) -> str:
     if isinstance(value, float) and math.isfinite(value):
-        return f"{value:.7g}"
+        return f"{value:.0f}" if 10**digits <= abs(value) + 1 < 1e9 else f"{value:.{digits}g}"
     text = to_text(value)
     if "/" in text and text.replace("/", "").replace(".", "").isdecimal():
         return "/".join(
@@ -68,13 +68,13 @@ def show(stream: IO[bytes], output: Output) -> None:
     rows, count = _sample(output)
     values = dict(zip(output.names, zip(*rows, strict=True), strict=False))
     errors = {n: e for n in values if (e := _ERRORS.get(n, f"{n}_err")) in values}
-    columns = {
-        name: list(
-            map(with_error, cells, values[errors[name]]) if name in errors else map(_cell, cells)
-        )
-        for name, cells in values.items()
-        if name not in errors.values()
-    }
+    columns, digits = {}, 7
+    for name, cells in values.items():
+        if name in errors:
+            columns[name] = list(map(with_error, cells, values[errors[name]]))
+            digits = 4  # what follows a measurement is a statistic of it
+        elif name not in errors.values():
+            columns[name] = [_cell(cell, digits) for cell in cells]
     wrapper = io.TextIOWrapper(stream, "utf-8", "replace", write_through=True)
     console = Console(file=wrapper, highlight=False, width=None if stream.isatty() else 10_000)
     try:
@@ -106,11 +106,13 @@ def _print(
             names = [name for name in names if name not in hoisted]
     if hoisted:
         console.print(Text("  ".join(f"{printable(n)}={columns[n][0]}" for n in hoisted), "dim"))
-    # What is still too wide goes in panels, one under the other, each with the first column.
-    panels = [names[:1]]
-    for name in names[1:]:
-        if len(panels[-1]) > 1 and not fits([*panels[-1], name]):
-            panels.append(names[:1])
+    # What is still too wide goes in panels, one under the other, each with the labels.
+    labels = names[: names.index("observable") + 1] if "observable" in names else names[:1]
+    labels = labels if sum(widths[name] for name in labels) < console.width / 2 else names[:1]
+    panels = [labels[:]]
+    for name in names[len(labels) :]:
+        if len(panels[-1]) > len(labels) and not fits([*panels[-1], name]):
+            panels.append(labels[:])
         panels[-1].append(name)
     for i, panel in enumerate(panels):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))

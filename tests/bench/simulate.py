@@ -12,8 +12,10 @@ from lhmc_cli.compiled.vectors import aligned
 from lhmc_cli.exact.factors import stencil
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import simulate
+from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.kernels.noise import normals
-from tests.bench.timing import commands, race, table
+from lhmc_cli.simulate.stepper import step
+from tests.bench.timing import command, commands, race, table
 
 LATTICES = [(1, 64), (2, 8), (2, 256), (3, 32), (4, 16)]
 SCHEMES = ["lex", "even-odd", "random-lex", "random", "local-lex:4"]
@@ -87,12 +89,13 @@ def kernels():
                 works[scheme, name], counts[scheme, name] = work, count
             for chains in (1, MANY):
                 works[scheme, chains] = partial(
-                    simulate, run, n=n // chains, chains=chains, seed=1, jobs=1
+                    simulate, run, n=n // min(chains, 4), chains=chains, seed=1, jobs=1
                 )
-        ns = {key: seconds / counts.get(key, OURS) * 1e9 for key, seconds in race(works).items()}
+        counts |= {(scheme, MANY): MANY // 4 * OURS for scheme in SCHEMES}
+        ns = {key: seconds / counts.get(key, OURS) * 1e9 for key, seconds in race(works, 7).items()}
         for scheme in SCHEMES:
             line = f"lhmc-simulate -s {scheme} -d {d} -L {L} -m 0.5 -n {16 * n} --seed 1 -j 1"
-            whole = commands({"": line}, rounds=1)[""][0] / (16 * OURS) * 1e9
+            whole = command(line)[0] / (16 * OURS) * 1e9
             theirs = [ns.get((scheme, name), "") for name in ("PyAMG", "numba", "NumPy")]
             gain = theirs[0] and theirs[0] / ns[scheme, 1]
             yield f"{L}^{d}", scheme, ns[scheme, 1], ns[scheme, MANY], whole, *theirs, gain
@@ -111,13 +114,14 @@ def ratios(folder):
     )
     yield "two threads over one, 16 chains of 64", times[1] / times[2], "at least 1.7"
     line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
-    kernel = partial(simulate, make_run(d=2, L=256, m=0.5), n=n, seed=1)
-    times = race({"kernel": kernel, "npz": partial(commands, {"": f"{line} {n}"}, 1)}, rounds=3)
-    yield (
-        "`-f npz` with start-up over the kernel, 256^2, 1e5 sweeps",
-        times["npz"] / times["kernel"],
-        "under 1.1",
-    )
+    works = {count: partial(command, f"{line} {count}") for count in (1, n)}
+    job = make_jobs(
+        [make_run(d=2, L=256, m=0.5)], [()], n=n, chains=1, seed=1, start="cold", discard=0
+    )[0]
+    times = race(works | {"kernel": partial(step, job, None, n)})
+    yield "start-up of `lhmc-simulate`, seconds", times[1], ""
+    yield "`-f npz` over the kernel, 1e5 sweeps of 256^2", times[n] / times["kernel"], "under 1.1"
+    yield "the same without start-up", (times[n] - times[1]) / times["kernel"], ""
     line = "lhmc-simulate -L 64 -m 0.5 --chains 4 --seed 1 -n"
     for n, (_, peak) in commands({n: f"{line} {n}" for n in ("1e6", "1e7")}, rounds=1).items():
         yield f"peak MB for CSV, 4 chains of 64, `-n {n}`", peak, "level"

@@ -2,13 +2,10 @@
 
 import json
 import os
-import pty
-import re
 import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,23 +14,9 @@ import pytest
 
 from lhmc_cli import __version__
 from lhmc_cli.commands import TOOLS
-from tests.tools import ENV, fails, run, shell
+from tests.tools import ENV, fails, on_terminal, run, shell
 
 SERIES = "lhmc-simulate -L 8 -m 1 -n 500 --seed 1"
-
-
-def on_terminal(command):
-    """What an 80-column terminal shows."""
-    ours, theirs = pty.openpty()
-    env = ENV | {"COLUMNS": "80", "TERM": "xterm"}
-    with subprocess.Popen(command, shell=True, stdin=theirs, stdout=theirs, stderr=theirs, env=env):
-        os.close(theirs)
-        shown = b""
-        with suppress(OSError):
-            while data := os.read(ours, 65536):
-                shown += data
-    os.close(ours)
-    return re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", shown.decode())
 
 
 def test_the_whole_chain():

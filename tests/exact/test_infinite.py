@@ -71,6 +71,16 @@ def test_a_table_of_K_is_interpolated(scheme):
     assert integrated(run, K) == pytest.approx(integrated(run, "phi2+corr:2/1"), rel=1e-9)
 
 
+@pytest.mark.parametrize("zeta", [1.9, 1.995, 1.9999])
+def test_local_lex_does_not_step_over_narrow_peaks(zeta):
+    """In one dimension local-lex:2 is even-odd, whose integral is adaptive."""
+    runs = [make_run(scheme=scheme, m=0.5, zeta=zeta) for scheme in ("local-lex:2", "even-odd")]
+    for observable in ("energy", "phi2", "corr:1"):
+        assert integrated(runs[0], observable) == pytest.approx(
+            integrated(runs[1], observable), rel=1e-8
+        )
+
+
 def test_a_table_that_would_cancel_is_refused():
     with pytest.raises(Refused, match="8 digits"):
         integrated(make_run(m=1e-4), 2 - 2 * np.cos(2 * np.pi * np.arange(8) / 8))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import combinations_with_replacement, count
+from itertools import chain, combinations_with_replacement, count
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from lhmc_cli.exact import bloch, hits
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials
 from lhmc_cli.exact.diagonal import lex_decay
 from lhmc_cli.exact.forms import Quadratic
-from lhmc_cli.exact.limits import Task, require_precise
+from lhmc_cli.exact.limits import MAX_BYTES, Task, require_precise
 from lhmc_cli.exact.pairs import Blocks, PairQuadratic
 from lhmc_cli.exact.zone import panels
 from lhmc_cli.exact.zone.density import density, folded
@@ -20,6 +20,7 @@ from lhmc_cli.exact.zone.walk import walk
 from lhmc_cli.model.runs import Run
 
 MAX_DIM = 6
+_TOLERANCE = 2e-9
 _FINITE = "try a finite L, or a larger m"
 
 
@@ -44,16 +45,16 @@ def part(run: Run, form: Quadratic, task: Task) -> Covariance:
     return Deferred("zone-integral", lambda: integral(run, K, task))
 
 
-def _converged(levels: Iterator[Covariance], task: Task) -> Covariance:
-    """The first of ever finer rules that agrees with the one before."""
+def _converged(levels: Iterator[tuple[Covariance, float]], task: Task) -> Covariance:
+    """The first of ever finer rules that agrees with the one before, to its own tolerance."""
     previous = None
-    for level in levels:
+    for level, tolerance in levels:
         values = level.lags(task.lags)
         scale = np.full(len(values), values[0])
         if task.kind == "sum":
             total = level.total()
             values, scale = np.r_[values, total], np.r_[scale, max(abs(total), 1e-3 * values[0])]
-        if previous is not None and np.all(np.abs(values - previous) <= 2e-9 * scale):
+        if previous is not None and np.all(np.abs(values - previous) <= tolerance * scale):
             return _Known(values[: task.lags + 1], values[-1])
         previous = values
     raise Refused(f"the integral over the zone did not converge to 8 digits; {_FINITE}")
@@ -82,7 +83,8 @@ def _lex(run: Run, K: Profile, task: Task) -> Covariance:
         )
         return Exponentials(2 * k2.ravel(), 2 * lex_decay(run, lam, rule.sines).ravel())
 
-    return _converged(map(level, (1, 2, 4) if d > 1 else (1, 2, 4, 16, 64, 256)), task)
+    splits = (1, 2, 4) if d > 1 else (1, 2, 4, 16, 64, 256)
+    return _converged(((level(split), _TOLERANCE) for split in splits), task)
 
 
 def _even_odd(run: Run, K: Profile, task: Task) -> Covariance:
@@ -178,27 +180,41 @@ def _local_lex(run: Run, K: Profile, isotropic: bool, task: Task) -> Covariance:
     width = B * math.acosh(1 + run.mass**2 / 2) if run.mass > 1e-3 else B * run.mass
     first = K.reach / B + (3 + 22 / width if width > 0.4 else 14 * math.asinh(np.pi / width))
 
+    # Where two eigenvalues cross, the sum over time has a peak about as wide as the damping.
+    damping = sum(zeta.gap for zeta in run.zetas) if task.kind == "sum" else 1
+
     def cost(n: int) -> tuple[float, float]:
-        return bloch.cost(run, task, math.comb(n + d - 1, d) if isotropic else n**d)
+        return bloch.cost(run, task, math.comb(n + d - 1, d) / 2 if isotropic else n**d / 2)
 
     def level(n: int) -> Covariance:
         points, weights = _twists(width, n)
-        if isotropic:  # one ordering of the axes stands for all
-            index = np.array(list(combinations_with_replacement(range(len(points)), d)))
-            repeats = np.tril(index[:, :, None] == index[:, None, :]).sum(axis=2)
-            copies = math.factorial(d) / repeats.prod(axis=1)
-        else:
-            index, copies = np.indices((len(points),) * d).reshape(d, -1).T, 1.0
+        index, copies = _distinct_twists(len(points), d, isotropic)
         share = copies * weights[index].prod(axis=1)
         return bloch.Bloch(run, points[index] / B, share, lambda _, p: K.at(p, run.mass))
 
-    def levels() -> Iterator[Covariance]:
+    def levels() -> Iterator[tuple[Covariance, float]]:
         for step in count():
             n = math.ceil(first * 1.4**step)
-            if step > 1 and (cost(n)[0] > task.max_seconds / 2 or cost(n)[1] > 1e9):
+            if step > 1 and (cost(n)[0] > task.max_seconds / 2 or cost(n)[1] > MAX_BYTES):
                 return
-            yield level(n)
+            # A rule too coarse for a peak sees only its tails, which are smaller by this much.
+            yield level(n), _TOLERANCE * min(1, damping * n / 4)
 
-    seconds, size = cost(math.ceil(1.4 * first))
-    task.allow(2 * seconds, size, _FINITE)
+    resolved = 20 / (damping * B * math.sqrt(d)) if d > 2 else 0
+    seconds, size = cost(math.ceil(max(1.4 * first, resolved)))
+    task.allow(2 * seconds, size, "try a finite L, a larger m or a smaller zeta")
     return Deferred("bloch-integral", lambda: _converged(levels(), task))
+
+
+def _distinct_twists(n: int, d: int, isotropic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Points of an n^d grid, with how many each stands for under k → −k and exchange of axes."""
+    if isotropic:
+        tuples = combinations_with_replacement(range(n), d)
+        index = np.fromiter(chain.from_iterable(tuples), int).reshape(-1, d)
+        repeats = np.tril(index[:, :, None] == index[:, None, :]).sum(axis=2)
+        copies, mirror = math.factorial(d) / repeats.prod(axis=1), n - 1 - index[:, ::-1]
+    else:
+        index = np.indices((n,) * d).reshape(d, -1).T
+        copies, mirror = np.ones(len(index)), n - 1 - index
+    own, other = (np.ravel_multi_index(tuple(x.T), (n,) * d) for x in (index, mirror))
+    return index[own <= other], (copies * np.where(own < other, 2, 1))[own <= other]
