@@ -16,7 +16,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.simulate.jobs import Job, State, block_steps
 from lhmc_cli.simulate.store import Store
 
-LOCAL_UPDATES = 3e7  # site updates in a block: some hundredths of a second
+LOCAL_UPDATES = 6e7  # site updates in a block: about a tenth of a second
 REMOTE_UPDATES = 1e9  # about a second, to outweigh sending the field
 _SAVE_SECONDS = 0.5
 

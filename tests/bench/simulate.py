@@ -105,14 +105,11 @@ def ratios(folder):
     state, out = rng.integers(0, 2**63, (4, 8)).astype(np.uint64), aligned(512)
     floor = race({"": partial(noise_alone, state, out, OURS)})[""]
     yield "our noise alone, ns per site", floor / OURS * 1e9, ""
-    run = make_run(d=2, L=256, m=0.5)
-    times = race({j: partial(simulate, run, n=2000, chains=4, seed=1, jobs=j) for j in (1, 2)})
-    yield "two threads over one, 4 chains of 256^2", times[1] / times[2], "at least 1.7"
-    run = make_run(L=64, m=0.5)
-    times = race(
-        {j: partial(simulate, run, n=500_000, chains=MANY, seed=1, jobs=j) for j in (1, 2)}
-    )
-    yield "two threads over one, 16 chains of 64", times[1] / times[2], "at least 1.7"
+    for d, L, chains, n in [(2, 256, 4, 4000), (1, 64, MANY, 10**6)]:
+        work = partial(simulate, make_run(d=d, L=L, m=0.5), n=n, chains=chains, seed=1)
+        pairs = [race({j: partial(work, jobs=j) for j in (1, 2)}, rounds=1) for _ in range(9)]
+        gain = float(np.median([times[1] / times[2] for times in pairs]))
+        yield f"two threads over one, {chains} chains of {L}^{d}, median of 9", gain, "at least 1.7"
     line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
     works = {count: partial(command, f"{line} {count}") for count in (1, n)}
     job = make_jobs(
@@ -127,17 +124,18 @@ def ratios(folder):
         yield f"peak MB for CSV, 4 chains of 64, `-n {n}`", peak, "level"
 
 
-header = [
-    "sites",
-    "scheme",
-    "1 chain",
-    "16 chains",
-    "command",
-    "PyAMG",
-    "plain numba",
-    "NumPy",
-    "PyAMG / ours",
-]
-table("Nanoseconds per site update, one thread", header, kernels())
-with tempfile.TemporaryDirectory() as scratch:
-    table("Other targets", ["quantity", "measured", "target"], ratios(scratch))
+if __name__ == "__main__":
+    header = [
+        "sites",
+        "scheme",
+        "1 chain",
+        "16 chains",
+        "command",
+        "PyAMG",
+        "plain numba",
+        "NumPy",
+        "PyAMG / ours",
+    ]
+    table("Nanoseconds per site update, one thread", header, kernels())
+    with tempfile.TemporaryDirectory() as scratch:
+        table("Other targets", ["quantity", "measured", "target"], ratios(scratch))
