@@ -30,7 +30,7 @@ def page(tool: str) -> Path:
 
 
 def refreshed(tool: str) -> str:
-    return SECTION.sub(lambda _: options(tool), page(tool).read_text())
+    return SECTION.sub(lambda _: options(tool), page(tool).read_text(), count=1)
 
 
 if __name__ == "__main__":

@@ -46,9 +46,9 @@ def test_an_installed_wheel_runs_and_writes_nothing_beside_itself():
         shutil.copytree(ROOT / name, f"source/{name}")
     run(f"cp {ROOT}/pyproject.toml {ROOT}/README.md source")
     pip = f"{sys.executable} -m pip -q"
-    run(f"{pip} wheel --no-deps --no-build-isolation --no-index ./source; rm -r source")
+    run(f"{pip} wheel --no-deps --no-build-isolation --no-index ./source && rm -r source")
     run(
-        f"{sys.executable} -m venv --without-pip env; {pip} --python env/bin/python install "
+        f"{sys.executable} -m venv --without-pip env && {pip} --python env/bin/python install "
         "--no-deps --no-index *.whl"
     )
     [packages] = Path("env/lib").glob("*/site-packages")

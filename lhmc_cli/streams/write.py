@@ -125,16 +125,26 @@ def opened(path: str | None) -> Iterator[IO[bytes]]:
         raise LhmcError(f"cannot write {path or 'to stdout'}: {error.strerror or error}") from None
 
 
+def _nameless(folder: str) -> IO[bytes] | None:
+    """Where Linux allows it, a file that not even SIGKILL can leave behind."""
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            return open(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+    return None
+
+
 @contextmanager
 def _replacing(path: str) -> Iterator[IO[bytes]]:
     folder, name = os.path.split(path)
     temporary = os.path.join(folder, f".{name[:200]}.{os.urandom(4).hex()}.part")
     unfinished.add(temporary)
     try:
-        with open(temporary, "xb") as stream:
+        with _nameless(folder) or open(temporary, "xb") as stream:
             yield stream
             stream.flush()
-            os.fsync(stream.fileno())
+            os.fsync(descriptor := stream.fileno())
+            if not os.path.exists(temporary):  # Python follows the link only if given a dir_fd
+                os.link(f"/proc/self/fd/{descriptor}", temporary, src_dir_fd=descriptor)
         with suppress(FileNotFoundError):
             os.chmod(temporary, stat.S_IMODE(os.stat(path).st_mode))
         os.replace(temporary, path)

@@ -108,25 +108,13 @@ def test_a_closed_pipe_is_silent(command):
 
 def test_ctrl_c_is_quiet_and_leaves_nothing():
     run(SERIES)
-    command = [
-        "lhmc-simulate",
-        "-L",
-        "4096",
-        "-m",
-        "1",
-        "-n",
-        "1e10",
-        "--seed",
-        "1",
-        "--out",
-        "a.csv",
-    ]
+    command = ["lhmc-simulate", "-L", "4096", "-m", "1", "-n", "5e6", "--out", "a.csv"]
     restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
         command, env=ENV, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, preexec_fn=restore
     ) as process:
-        while process.poll() is None and not any(p.stat().st_size for p in Path().iterdir()):
-            time.sleep(0.05)
+        assert b"seed" in process.stderr.readline()
+        time.sleep(1)  # to be writing
         process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait(), os.listdir()) == (b"", -signal.SIGINT, [])
 

@@ -39,7 +39,11 @@ def test_whole_numbers_stay_whole_in_bulk():
     ]
 
 
-def test_a_failure_leaves_the_old_file_and_nothing_else():
+@pytest.mark.parametrize("nameless", [True, False])
+def test_a_file_is_replaced_whole_or_not_at_all(nameless, monkeypatch):
+    if not nameless:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+
     def blocks():
         yield {"x": 1}
         raise LhmcError("stopped")
@@ -48,6 +52,8 @@ def test_a_failure_leaves_the_old_file_and_nothing_else():
     with pytest.raises(LhmcError):
         destination(None, "out.csv").write(Output(["x"], blocks()))
     assert (os.listdir(), Path("out.csv").read_text()) == (["out.csv"], "old")
+    destination(None, "out.csv").write(Output(["x"], [{"x": 1}]))
+    assert (os.listdir(), Path("out.csv").read_text()) == (["out.csv"], "x\n1\n")
 
 
 @pytest.mark.parametrize(
