@@ -7,11 +7,21 @@ same is done on block means, which take over if they show something that single 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from lhmc_cli.analysis.series import Chains, block_means, fft_size, lag_products, length
+from lhmc_cli.analysis import tails
+from lhmc_cli.analysis.series import (
+    Chains,
+    block_means,
+    fft_size,
+    lag_products,
+    length,
+    spectrum_of,
+    time_scales,
+)
 
 _MAX_LAG = 4096
 _MAX_ORDER = 128
@@ -19,9 +29,8 @@ _ORDER_PENALTY = 2.5  # per coefficient; AIC has 2
 _TAIL_PENALTY = 7.0  # for a moving average
 _SCALE_PENALTY = 2.0  # per e-fold of its time scale: the longer, the more its noise costs
 _DOUBT = 0.45  # the error bar scales those two by this, to cover a tail that is only hinted at
-_SCALE_FRACTION = 20  # no time scale is longer than n over this
 _HEAVY_TAILS = 0.7  # extra distrust of the likelihood at the kurtosis of a squared Gaussian, 15
-_UNSEEN_STEPS = 12  # the error allows for an undetected tail this long
+_LONGEST_DELAY = 64  # past this, a likely unseen tail outlasts _MAX_LAG, so longer blocks judge it
 _COARSENING = 8
 _FEWEST_BLOCKS = 200
 _TAKE_OVER = 5.0  # standard errors by which block means must differ
@@ -47,45 +56,54 @@ class _Average:
 
     log_value: float
     extra_variance: float  # from not knowing which predictor is right
+    hinted_variance: float  # the part of that which is due to a tail only hinted at
     plain_variance: float  # from the likeliest one's coefficients, were e independent
     whitening: np.ndarray  # filter from x to the innovation e
     leverage: np.ndarray  # filter from x to u, where an innovation moves ln S(0) by 2eu/n
     innovation: float
 
 
+@dataclass(frozen=True)
+class _Level(Spectrum):
+    """The result at one block size. ``unseen`` is a variance that ``error`` does not yet hold."""
+
+    delay: float
+    unseen: float
+
+
 def spectrum_at_zero(chains: Chains, means: int = 1) -> Spectrum:
     """For chains of unit variance, from which this many means were subtracted."""
-    n, size, squares = length(chains), 1, None
-    best = _at_block_size(chains, squares, size, means)
+    levels = _levels(chains, means)
+    for_tail = next(levels)
+    value, error = for_tail.value, for_tail.error
+    for coarse in levels:
+        gap, expected = abs(math.log(coarse.value / value)), math.hypot(coarse.error, error)
+        if for_tail.delay > _LONGEST_DELAY:
+            for_tail = coarse
+        if gap > _TAKE_OVER * expected:
+            value, error, for_tail = coarse.value, coarse.error, coarse
+        elif gap > 2 * expected:
+            error = math.sqrt(error**2 + gap**2 - 4 * expected**2)
+    positive = min(max(10 * (value - 1), 0), 1)  # no tail is expected unless A > 0
+    return Spectrum(value, math.sqrt(error**2 + positive * for_tail.unseen))
+
+
+def _levels(chains: Chains, means: int) -> Iterator[_Level]:
+    """For single steps, and then for ever longer blocks while there are enough."""
+    size, squares = 1, None
     while True:
+        yield _at_block_size(chains, squares, size, means)
         long = [i for i, chain in enumerate(chains) if len(chain) >= 16 * _COARSENING]
-        if sum(len(chains[i]) for i in long) < max(
-            _FEWEST_BLOCKS * _COARSENING, length(chains) / 2
-        ):
-            return _with_unseen_tail(best, n)
+        needed = max(_FEWEST_BLOCKS * _COARSENING, length(chains) / 2)
+        if sum(len(chains[i]) for i in long) < needed:
+            return
         squares = [
             block_means(squares[i], _COARSENING) if squares else _block_squares(chains[i])
             for i in long
         ]
         chains, size = [block_means(chains[i], _COARSENING) for i in long], size * _COARSENING
         if not any(chain.any() for chain in chains):
-            return _with_unseen_tail(best, n)
-        coarse = _at_block_size(chains, squares, size, means)
-        gap = abs(math.log(coarse.value / best.value))
-        expected = math.hypot(coarse.error, best.error)
-        if gap > _TAKE_OVER * expected:
-            best = coarse
-        elif gap > 2 * expected:
-            best = Spectrum(best.value, math.sqrt(best.error**2 + gap**2 - 4 * expected**2))
-
-
-def _with_unseen_tail(spectrum: Spectrum, n: int) -> Spectrum:
-    """A positively correlated chain often has a tail just too weak to detect, as those of the
-    randomised schemes do. So add the variance of a window over such a tail, 4W/n.
-    """
-    share = min(max(10 * (spectrum.value - 1), 0), 1)
-    window = min(_UNSEEN_STEPS, n / 300)
-    return Spectrum(spectrum.value, math.sqrt(spectrum.error**2 + share * 4 * window / n))
+            return
 
 
 def _block_squares(chain: np.ndarray) -> np.ndarray:
@@ -93,7 +111,7 @@ def _block_squares(chain: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", blocks, blocks) / _COARSENING
 
 
-def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int) -> Spectrum:
+def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int) -> _Level:
     n = length(chains)
     typical = sum(len(chain) ** 2 for chain in chains) // n
     order = int(max(1, min(_MAX_ORDER, 2 * n ** (1 / 3) + 8, n // 10, typical // 4)))
@@ -114,7 +132,10 @@ def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int
     if not np.array_equal(np.flatnonzero(final.leverage), np.flatnonzero(first.leverage)):
         noise = _sandwich(chains, squares, final, memory)
     error = math.sqrt(noise.ratio + final.extra_variance)
-    return Spectrum(size * math.exp(final.log_value) / (1 + lift), error)
+    spectrum = math.exp(final.log_value)
+    unseen = tails.unseen_variance(lifted, final.whitening, spectrum, n, inflation)
+    unseen = max(unseen - final.hinted_variance, 0)  # one hint is not counted twice
+    return _Level(size * spectrum / (1 + lift), error, tails.delay(final.whitening), unseen)
 
 
 def _autocovariance(chains: Chains, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,12 +177,13 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
     if innovation[-1, 0] <= 0:
         raise np.linalg.LinAlgError
 
-    scales = 2 ** np.arange(0, math.log2(max(min(lags / 12, n / _SCALE_FRACTION), 1)), 0.5)
+    scales = time_scales(lags, n)
     kernels = np.exp(-np.arange(lags) / scales[:, None])
     kernels /= kernels.sum(axis=1, keepdims=True)
     size = fft_size(2 * lags)
-    circle = np.concatenate([gamma[:lags], np.zeros(size - 2 * lags + 1), gamma[lags - 1 : 0 : -1]])
-    with_past = np.fft.irfft(np.fft.rfft(kernels, size) * np.fft.rfft(circle), size)[:, :lags]
+    with_past = np.fft.irfft(np.fft.rfft(kernels, size) * spectrum_of(gamma[:lags], size), size)[
+        :, :lags
+    ]
     own = np.einsum("ij,ij->i", kernels, with_past)
     shared = inverse @ with_past[:, :order].T
     fresh = own - np.cumsum(shared**2, axis=0)
@@ -196,7 +218,8 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
         coefficients = np.pad(coefficients, padding) + gain[row, j] * tail
         leverage = np.pad(leverage, padding) + fresh_one[row, j] / fresh[row, j] * tail
     best = float(variances[row, column])
-    extra = np.sum(weights * (logs - mean) ** 2) + (np.sum(doubting * logs) - mean) ** 2
+    hinted = float(np.sum(doubting * logs) - mean) ** 2
+    extra = np.sum(weights * (logs - mean) ** 2) + hinted
     extra += max(np.sum(weights * variances) - best, 0)
     # No predictor at all competes for the value, but cannot narrow the error.
     odds = score.min() - (n * math.log(gamma[0]) - 2 * _ORDER_PENALTY)
@@ -205,6 +228,7 @@ def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
     return _Average(
         mean + white * (math.log(gamma[0]) - mean),
         float(extra),
+        hinted,
         best,
         np.r_[1, -coefficients],
         np.r_[0, leverage] / slack[row, column],

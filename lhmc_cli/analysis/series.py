@@ -1,5 +1,6 @@
 """Chains of measurements, standardised, and their pooled lagged products."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -65,6 +66,16 @@ def block_means(chain: np.ndarray, size: int) -> np.ndarray:
 
 def fft_size(least: int) -> int:
     return 1 << max(int(least) - 1, 1).bit_length()
+
+
+def spectrum_of(gamma: np.ndarray, size: int) -> np.ndarray:
+    """The transform of an autocovariance, laid symmetrically on a circle of this size."""
+    return np.fft.rfft(np.concatenate([gamma, np.zeros(size - 2 * len(gamma) + 1), gamma[:0:-1]]))
+
+
+def time_scales(lags: int, n: float) -> np.ndarray:
+    """1, √2, 2, …: the decay times that die out within these lags, and fit 20 times in n points."""
+    return 2 ** np.arange(0, math.log2(max(min(lags / 12, n / 20), 1)), 0.5)
 
 
 def lag_products(chains: Chains, lags: int) -> np.ndarray:

@@ -33,10 +33,18 @@ def test_the_twelve_cases(name, peer):
     assert sum(bool(one.flags) for one in found) <= 1
 
 
-@pytest.mark.parametrize("name", [name for name in OTHERS if name != "three time scales"])
+@pytest.mark.parametrize("name", OTHERS)
 def test_coverage_on_short_series(name):
     """At 85% coverage, 14 of 40 outside has a chance of 1e-3."""
     assert np.sum(trial(OTHERS[name], 5000, 40)[1] > 2) < 14
+
+
+def test_the_error_allows_for_a_further_time_scale_and_is_still_of_use():
+    """At 95% coverage, 9 of 50 outside has a chance of 8e-4. An AR(1) has no such scale."""
+    assert np.sum(trial(OTHERS["three time scales"], 20_000, 50)[1] > 2) < 9
+    case = ar1(0.8)
+    rms, _, found = trial(case, 20_000, 50)
+    assert np.median([one.A_err for one in found]) < 2.5 * rms * (case.A + 0.5)
 
 
 @given(st.floats(-250, 250), st.floats(-1e6, 1e6), st.sampled_from(["ar", "gamma", "binning"]))
