@@ -115,6 +115,11 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def floor(typing: Any, a: Any) -> Any:
+    return _lanewise(None, (a,), lambda builder, x: _call(builder, "floor", x))
+
+
+@intrinsic
 def where_less(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     """``yes`` in the lanes where a < b, else ``no``."""
 

@@ -17,6 +17,7 @@ MAX_LINKS = 2**28  # sites × dimensions, for the tables of neighbours
 MAX_CHAINS = 10**6  # over all runs
 LANES = 8
 _LANE_SITES = 4096
+_MOVED_LANE_SITES = 256
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,15 @@ def _check(run: Run, steps: int) -> None:
 
 
 def _shares_lanes(run: Run, chains: int) -> bool:
-    """Randomised schemes never do: their chains would share the random choice of sites."""
-    small = run.lattice.volume <= _LANE_SITES
-    return small and chains >= 2 * LANES and not run.scheme.randomised
+    """Where that is faster. Under random-lex each lane must be moved to its own origin, which pays
+    only if rows are too short to fill vectors. Under random the lanes would not move together.
+    """
+    lattice, kind = run.lattice, run.scheme.kind
+    if chains < 2 * LANES or kind == "random":
+        return False
+    if kind == "random-lex":
+        return lattice.volume <= _MOVED_LANE_SITES and lattice.shape[-1] < 2 * LANES
+    return lattice.volume <= _LANE_SITES
 
 
 def first_state(job: Job) -> State:

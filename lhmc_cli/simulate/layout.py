@@ -92,11 +92,26 @@ def _site_table(run: Run, layout: Layout) -> np.ndarray:
     return table
 
 
+def _binary_hops(lattice: Lattice) -> np.ndarray:
+    steps = [
+        axis << k
+        for axis, extent in zip(np.eye(lattice.d, dtype=int), lattice.shape, strict=True)
+        for k in reversed(range((extent - 1).bit_length()))
+    ]
+    return np.array([lattice.shifted(step) for step in steps], np.uint32)
+
+
 def sweep_plan(run: Run, layout: Layout) -> Any:
     """The tables and scratch space of the kernel for this scheme."""
     kind, n = run.scheme.kind, layout.n
     if layout.lanes:
-        return chain.Lanes(_site_table(run, layout), aligned(BLOCK // LANES, LANES))
+        tables = _site_table(run, layout), aligned(BLOCK // LANES, LANES)
+        if kind != "random-lex":
+            return chain.Lanes(*tables)
+        lattice = run.lattice
+        return chain.RandomLexLanes(
+            *tables, lattice.shape, _binary_hops(lattice), aligned(lattice.d, LANES)
+        )
     if kind == "random":
         return chain.Random(_site_table(run, layout), aligned(BLOCK), aligned(BLOCK))
     if kind not in ("lex", "even-odd", "random-lex"):

@@ -40,6 +40,13 @@ def test_chains_in_lanes_are_right_and_independent():
     assert np.abs(np.corrcoef(series["mag"]) - np.eye(19)).max() < 5.5 * spread  # 171 pairs
 
 
+def test_random_lex_in_lanes_has_the_exact_A():
+    run = make_run(scheme="random-lex", L="3x6", m=0.5)
+    for name, values in simulate(run, "mag,mag2,stag,energy", n=20_000, chains=16, seed=2).items():
+        found = estimate(values)
+        assert abs(found.A - integrated(run, name)) < 4.5 * found.A_err < 0.2 * (2 * found.A + 1)
+
+
 def test_the_start_is_in_equilibrium():
     """With ζ near 0 the first sweep changes next to nothing."""
     run = make_run(L="3x4", m=0.3, zeta=1e-9)

@@ -18,6 +18,7 @@ CASES = [(scheme, shape, 1) for scheme in ("lex", "random-lex", "random") for sh
 CASES += [(scheme, shape, 1) for scheme in ("even-odd", "local-lex:2") for shape in EVEN]
 CASES += [(scheme, shape, 16) for scheme in ("lex", "even-odd") for shape in [(2,), (70,), (6, 4)]]
 CASES += [("local-lex:3", (3, 9), 1), ("lex", (3, 5), 16)]
+CASES += [("random-lex", shape, 16) for shape in [(2,), (9,), (8, 8), (21, 5), (3, 2, 15)]]
 
 
 def draw(source, state, count):
@@ -27,13 +28,14 @@ def draw(source, state, count):
 
 
 def hits(scheme, shape, state, lanes):
-    """The sites of one sweep, each with its noise."""
+    """The sites of one sweep, each with its noise; a site may differ from lane to lane."""
     sites = np.arange(np.prod(shape)).reshape(shape)
     x, V, n = np.indices(shape).reshape(len(shape), -1), sites.size, shape[-1]
     stretches, block = [sites.ravel()], BLOCK // lanes
     if scheme == "random-lex":
-        origin = (draw(uniforms, state, len(shape)) * shape).astype(int)
-        stretches = [np.roll(sites, -origin, range(len(shape))).ravel()]
+        origins = draw(uniforms, state, len(shape) * lanes).reshape(-1, lanes).T * shape
+        orders = [np.roll(sites, -o, range(len(shape))).ravel() for o in origins.astype(int)]
+        stretches = [np.transpose(orders)]
     if scheme == "even-odd":
         stretches = [np.flatnonzero(x.sum(axis=0) % 2 == colour) for colour in (0, 1)]
     if scheme.startswith("local"):
@@ -70,11 +72,13 @@ def test_sweeps(scheme, shape, chains):
     neighbours = np.array(
         [np.roll(sites, s, mu).ravel() for mu in range(len(shape)) for s in (1, -1)]
     ).T
+    lanes = np.arange(len(job.chains))
+    assert len(lanes) == min(chains, 8)
     for zeta in zetas * 2:
         for x, pi in hits(scheme, shape, state, len(job.chains)):
-            force = field[neighbours[x]].sum(axis=0)
-            field[x] = (
-                (1 - zeta) * field[x]
+            force = field[neighbours[x], lanes[:, None]].sum(axis=1)
+            field[x, lanes] = (
+                (1 - zeta) * field[x, lanes]
                 + np.sqrt(zeta * (2 - zeta) / omega2) * pi
                 + zeta * force / omega2
             )
@@ -84,7 +88,8 @@ def test_sweeps(scheme, shape, chains):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "chains"), [("lex", 1), ("lex", 16), ("random-lex", 1), ("random", 1)]
+    ("scheme", "chains"),
+    [("lex", 1), ("lex", 16), ("random-lex", 1), ("random-lex", 16), ("random", 1)],
 )
 @pytest.mark.parametrize("shape", [(2,), (19,), (3, 10), (2, 3, 4)])
 def test_measurements_and_blocks(scheme, chains, shape):

@@ -46,6 +46,16 @@ class Lanes(NamedTuple):
     noise: np.ndarray
 
 
+class RandomLexLanes(NamedTuple):
+    """As ``RandomLex``, with an origin for each lane."""
+
+    table: np.ndarray
+    noise: np.ndarray
+    shape: tuple[int, ...]
+    hops: np.ndarray  # x + 2^k along each axis, for 2^k below its extent, the largest first
+    origin: np.ndarray  # (d, 8)
+
+
 class Random(NamedTuple):
     table: np.ndarray
     noise: np.ndarray
@@ -80,9 +90,8 @@ def _choose_sweep(plan, field, flat, state, weights):  # type: ignore[no-untyped
     if kind in (Ordered, Random):
         by_site = sites.in_order if kind is Ordered else sites.at_random
         return lambda plan, field, flat, state, weights: by_site(plan, flat, state, weights)
-    sweep = {Lex: rows.lex, RandomLex: rows.lex, EvenOdd: rows.even_odd, Lanes: sites.in_order}[
-        kind
-    ]
+    by_row = {Lex: rows.lex, RandomLex: rows.lex, EvenOdd: rows.even_odd}
+    sweep = by_row.get(kind, sites.in_order)
     return lambda plan, field, flat, state, weights: sweep(plan, field, state, weights)
 
 
@@ -94,6 +103,10 @@ def _choose_move(plan, field, spare, state, draw):  # type: ignore[no-untyped-de
 
     if plan.instance_class is RandomLex:
         return move
+    if plan.instance_class is RandomLexLanes:
+        return lambda plan, field, spare, state, draw: sites.move_origins(
+            plan, field, spare, state, draw
+        )
     return lambda plan, field, spare, state, draw: (field, spare)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import fma, get, peek, put
+from lhmc_cli.compiled.vectors import LANES, floor, fma, get, peek, put, splat, where_less
 from lhmc_cli.simulate.kernels.noise import normals, uniforms
 
 
@@ -47,3 +47,31 @@ def at_random(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> 
         normals(state, noise, count)
         for i in range(count):
             _update(field, table, int(peek(plan.picks, i) * volume), get(noise, i), weights)
+
+
+@piece
+def move_origins(plan: Any, field: np.ndarray, spare: np.ndarray, state: Any, draw: bool) -> Any:
+    """Translate each lane to start at a random site of its own, or else at site 0.
+
+    Each pass moves the lanes whose shift has one binary digit set, from one array to the other.
+    Returns the array that ends up with the field, and the other.
+    """
+    volume, row = len(field), 0
+    if draw:
+        uniforms(state, plan.noise, LANES * len(plan.shape))
+    for mu in range(len(plan.shape)):
+        extent = plan.shape[mu]
+        target = floor(get(plan.noise, mu) * float(extent)) if draw else splat(0.0)
+        shift = target - get(plan.origin, mu)
+        shift = where_less(shift, 0.0, shift + float(extent), shift)
+        put(plan.origin, mu, target)
+        digit = 1
+        while 2 * digit < extent:
+            digit *= 2
+        while digit:
+            for x in range(volume):
+                moved = get(field, peek(plan.hops, row * volume + x))
+                put(spare, x, where_less(shift, float(digit), get(field, x), moved))
+            shift = where_less(shift, float(digit), shift, shift - float(digit))
+            field, spare, digit, row = spare, field, digit // 2, row + 1
+    return field, spare
