@@ -98,7 +98,7 @@ def _binary_hops(lattice: Lattice) -> np.ndarray:
         for axis, extent in zip(np.eye(lattice.d, dtype=int), lattice.shape, strict=True)
         for k in reversed(range((extent - 1).bit_length()))
     ]
-    return np.array([lattice.shifted(step) for step in steps], np.uint32)
+    return np.array([lattice.shifted(step.tolist()) for step in steps], np.uint32)
 
 
 def sweep_plan(run: Run, layout: Layout) -> Any:

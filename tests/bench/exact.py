@@ -24,6 +24,7 @@ LARGE = [
     "-d 4 -L inf -o energy",
     "-d 4 -L inf -s even-odd -o energy -m 1e-6",
     "-d 4 -L inf -s random -o corr:1/0/0/0 -m 1e-6",
+    "-d 4 -L inf -s local-lex:4 -o energy,corr:3/0/0/0 -m 1e-6",
     "-d 4 -L inf -z c/exp -o phi2 -m 1e-6",
 ]
 

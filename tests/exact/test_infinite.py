@@ -71,7 +71,27 @@ def test_a_table_of_K_is_interpolated(scheme):
     assert integrated(run, K) == pytest.approx(integrated(run, "phi2+corr:2/1"), rel=1e-9)
 
 
-@pytest.mark.parametrize("zeta", [1.9, 1.995, 1.9999])
+@pytest.mark.parametrize("zeta", [0.6, 1.5])
+@pytest.mark.parametrize(("B", "d", "L"), [(3, 1, 120), (4, 1, 120), (3, 2, 72), (2, 3, 32)])
+def test_local_lex_as_another_cut_of_one_process(B, d, L, zeta):
+    r, s = "/0" * (d - 1), "0/" * (d - 1)
+    for name in ("energy", f"corr:1{r}", f"corr:7{r}", f"phi2+corr:3{r}+corr:{s}-2"):
+        limit, finite = (
+            integrated(make_run(scheme=f"local-lex:{B}", d=d, L=size, m=2, zeta=zeta), name)
+            for size in ("inf", L)
+        )
+        assert limit == pytest.approx(finite, rel=1e-8)
+
+
+@pytest.mark.parametrize("zeta", ["c", "exp", "1.5"])
+def test_that_cut_at_tiny_mass(zeta):
+    """Against even-odd, which local-lex:2 is in one dimension, and which mpmath checks below."""
+    for name in ("energy", "corr:1", "corr:63"):
+        even_odd = integrated(make_run(scheme="even-odd", m=1e-6, zeta=zeta), name)
+        agrees("local-lex:2", 1, zeta, name, even_odd)
+
+
+@pytest.mark.parametrize("zeta", [1.9, 1.9999, "1.9/1.8", "1.998/1.997", "1.9995/1.9994"])
 def test_local_lex_does_not_step_over_narrow_peaks(zeta):
     """In one dimension local-lex:2 is even-odd, whose integral is adaptive."""
     runs = [make_run(scheme=scheme, m=0.5, zeta=zeta) for scheme in ("local-lex:2", "even-odd")]
@@ -188,7 +208,8 @@ def test_zone_integrals_at_tiny_mass(d):
         t, g = z / omega2, 1 - z / 2
         wanted = (g * g * G[3] - g * t * G[2] + t * t * (G[1] / 4 + sines)) / (2 * g * t * G[2])
         agrees("lex", d, zeta, "phi2", wanted)
-        agrees("even-odd", d, zeta, "phi2", wanted)  # the two agree for phi2 at L = inf
+        for scheme in ("even-odd", "local-lex:3"):  # phi2 does not see how sweeps are cut
+            agrees(scheme, d, zeta, "phi2", wanted)
 
 
 @pytest.mark.parametrize("zeta", ["c", "exp", "1.5", "c/exp"])

@@ -75,6 +75,14 @@ class Density:
         terms = (c * self._value(r, k, 4 * s, 4 * s_rest) for r, c in folded(series).items())
         return sum(terms, np.zeros(z.shape)) * 4 * s * s_rest
 
+    def rule(self, series: Series | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes (λ_p, λ_(p+π)), and weights for a smooth function of them times a polynomial."""
+        z, weights = panels.flat_rule(self.edges, 12)
+        series = {(0,) * self.d: 1.0} if series is None else series
+        pieces = range(self.d)
+        lam = np.concatenate([self.eigenvalues(k, z) for k in pieces])
+        return lam, np.concatenate([weights * self.weight(series, k, z) for k in pieces])
+
 
 def folded(series: Series) -> Series:
     """λ is unchanged by reflections and exchanges of the axes, so such terms integrate alike."""

@@ -13,7 +13,7 @@ from lhmc_cli.exact.diagonal import lex_decay
 from lhmc_cli.exact.forms import Quadratic
 from lhmc_cli.exact.limits import MAX_BYTES, Task, require_precise
 from lhmc_cli.exact.pairs import Blocks, PairQuadratic
-from lhmc_cli.exact.zone import panels
+from lhmc_cli.exact.zone import panels, slicing
 from lhmc_cli.exact.zone.density import density, folded
 from lhmc_cli.exact.zone.profile import Profile, opposite, product, profile
 from lhmc_cli.exact.zone.walk import walk
@@ -31,10 +31,15 @@ def part(run: Run, form: Quadratic, task: Task) -> Covariance:
     if d > MAX_DIM:
         raise Refused(f"zone integrals go up to d = {MAX_DIM}; use a finite L")
     K = profile(run, form)
-    if kind == "local-lex":
+    if kind == "local-lex" and not (task.kind == "sum" and slicing.applies(run, K)):
         return _local_lex(run, K, form.isotropic, task)
     terms = 2 * len(folded(product(K.T, K.T))) + 1
     task.allow(0.05 * terms * (d - 1) ** 2 * (1 + K.reach / 16) ** 2, 0, _FINITE)
+    if kind == "local-lex":
+        task.allow(slicing.seconds(run, K), 0, "try a smaller B, or lex, which is its limit")
+        if K.half_energy:
+            return Deferred("zone-integral", lambda: slicing.Energy(run, K, _lex(run, K, task)))
+        return Deferred("zone-integral", lambda: slicing.Bonds(run, K))
     if kind == "random":
         task.allow(*hits.cost(run, task), _FINITE)
         return Deferred("zone-integral", lambda: _random(run, K))
@@ -130,16 +135,11 @@ def _even_odd(run: Run, K: Profile, task: Task) -> Covariance:
 
 
 def _random(run: Run, K: Profile) -> Covariance:
-    d = run.lattice.d
-    states, square = density(d, run.mass, K.reach), product(K.T, K.T)
-    z, weights = panels.flat_rule(states.edges, 12)
-    lam = np.concatenate([states.eigenvalues(k, z)[:, 0] for k in range(d)])
-    share, T, T2 = (
-        np.concatenate([weights * states.weight(series, k, z) for k in range(d)])
-        for series in ({(0,) * d: 1.0}, K.T, square)
-    )
+    states = density(run.lattice.d, run.mass, K.reach)
+    lam, share = states.rule()
+    T, T2 = states.rule(K.T)[1], states.rule(product(K.T, K.T))[1]
     used = share > 0
-    lam, share, T, T2 = lam[used], share[used], T[used], T2[used]
+    lam, share, T, T2 = lam[used, 0], share[used], T[used], T2[used]
     x = np.sqrt(share) * (K.half_energy + T / share / lam)
     spread = (T2 - T * T / share) / lam**2 if K.reach else np.zeros(len(lam))
     return hits.from_classes(run, lam, share, x, spread)
@@ -200,7 +200,7 @@ def _local_lex(run: Run, K: Profile, isotropic: bool, task: Task) -> Covariance:
             # A rule too coarse for a peak sees only its tails, which are smaller by this much.
             yield level(n), _TOLERANCE * min(1, damping * n / 4)
 
-    resolved = 20 / (damping * B * math.sqrt(d)) if d > 2 else 0
+    resolved = 20 / (damping * B * math.sqrt(d)) if d > 1 else 0
     seconds, size = cost(math.ceil(max(1.4 * first, resolved)))
     task.allow(2 * seconds, size, "try a finite L, a larger m or a smaller zeta")
     return Deferred("bloch-integral", lambda: _converged(levels(), task))
