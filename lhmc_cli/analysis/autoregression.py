@@ -39,15 +39,22 @@ _SANDWICH_POINTS = 2**18
 
 @dataclass(frozen=True)
 class Spectrum:
-    """``value`` is 2A + 1 for a series of unit variance, and ``error`` that of its logarithm."""
+    """``value`` is 2A + 1 for a series of unit variance. Its logarithm has the error ``noise``,
+    and the further variance ``unseen`` from a tail that may be too weak to detect.
+    """
 
     value: float
-    error: float
+    noise: float
+    unseen: float
 
     @property
-    def absolute_error(self) -> float:
-        """Two of these reach as far up as two errors of the logarithm do."""
-        return self.value * math.expm1(2 * min(self.error, 2)) / 2
+    def error(self) -> float:
+        return math.sqrt(self.noise**2 + self.unseen)
+
+
+def relative(log_error: float) -> float:
+    """Two of these reach as far up as two errors of the logarithm do."""
+    return math.expm1(2 * min(log_error, 2)) / 2
 
 
 @dataclass(frozen=True)
@@ -65,27 +72,26 @@ class _Average:
 
 @dataclass(frozen=True)
 class _Level(Spectrum):
-    """The result at one block size. ``unseen`` is a variance that ``error`` does not yet hold."""
+    """The result at one block size, with the predictor's delay in blocks."""
 
     delay: float
-    unseen: float
 
 
 def spectrum_at_zero(chains: Chains, means: int = 1) -> Spectrum:
     """For chains of unit variance, from which this many means were subtracted."""
     levels = _levels(chains, means)
     for_tail = next(levels)
-    value, error = for_tail.value, for_tail.error
+    value, noise = for_tail.value, for_tail.noise
     for coarse in levels:
-        gap, expected = abs(math.log(coarse.value / value)), math.hypot(coarse.error, error)
+        gap, expected = abs(math.log(coarse.value / value)), math.hypot(coarse.noise, noise)
         if for_tail.delay > _LONGEST_DELAY:
             for_tail = coarse
         if gap > _TAKE_OVER * expected:
-            value, error, for_tail = coarse.value, coarse.error, coarse
+            value, noise, for_tail = coarse.value, coarse.noise, coarse
         elif gap > 2 * expected:
-            error = math.sqrt(error**2 + gap**2 - 4 * expected**2)
+            noise = math.sqrt(noise**2 + gap**2 - 4 * expected**2)
     positive = min(max(10 * (value - 1), 0), 1)  # no tail is expected unless A > 0
-    return Spectrum(value, math.sqrt(error**2 + positive * for_tail.unseen))
+    return Spectrum(value, noise, positive * for_tail.unseen)
 
 
 def _levels(chains: Chains, means: int) -> Iterator[_Level]:
@@ -135,7 +141,7 @@ def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int
     spectrum = math.exp(final.log_value)
     unseen = tails.unseen_variance(lifted, final.whitening, spectrum, n, inflation)
     unseen = max(unseen - final.hinted_variance, 0)  # one hint is not counted twice
-    return _Level(size * spectrum / (1 + lift), error, tails.delay(final.whitening), unseen)
+    return _Level(size * spectrum / (1 + lift), error, unseen, tails.delay(final.whitening))
 
 
 def _autocovariance(chains: Chains, lags: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,19 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from lhmc_cli.analysis import diagnostics, windows
-from lhmc_cli.analysis.autoregression import spectrum_at_zero
+from lhmc_cli.analysis.autoregression import relative, spectrum_at_zero
 from lhmc_cli.analysis.series import Chains, as_chains, standardise
 from lhmc_cli.errors import LhmcError
 
 _FEWEST = 8
 
 
-def _autoregressive(chains: Chains) -> tuple[float, float]:
+_WINDOWS = {"gamma": windows.gamma_method, "binning": windows.binning}
+METHODS = ("ar", *_WINDOWS)
+
+
+def _measure(chains: Chains, method: str) -> tuple[float, float, float]:
+    """2A + 1, its error, and the relative error that is due to noise alone."""
+    if method in _WINDOWS:
+        value, error = _WINDOWS[method](chains)
+        return value, error, error / value if value > 0 else 0
     spectrum = spectrum_at_zero(chains)
-    return spectrum.value, spectrum.absolute_error
-
-
-METHODS = {"ar": _autoregressive, "gamma": windows.gamma_method, "binning": windows.binning}
+    return spectrum.value, spectrum.value * relative(spectrum.error), relative(spectrum.noise)
 
 
 @dataclass(frozen=True)
@@ -55,9 +60,9 @@ def estimate(data: np.ndarray | Sequence, *, method: str = "ar") -> Estimate:
     if series.scale == 0:
         flags = {"undefined": "it is constant, so A is undefined"}
         return Estimate(n, series.mean, 0.0, nan, nan, method, flags)
-    value, error = METHODS[method](chains)
+    value, error, noise = _measure(chains, method)
     doubts = {
-        "short": diagnostics.too_short(chains, value, error / value if value > 0 else 0),
+        "short": diagnostics.too_short(chains, value, noise),
         "drift": diagnostics.drift(chains),
         "outlier": diagnostics.outlier(chains),
         "disagree": diagnostics.disagreement(chains),

@@ -53,7 +53,9 @@ class Covariance(ABC):
 
     def exponentials(self) -> "Exponentials":
         """The same covariance with poles accurate enough for any t, where the route has them."""
-        raise Refused("C(t) decays too slowly to sum term by term; try a larger m or L = inf")
+        raise Refused(
+            "C(t) decays too slowly to sum term by term; try a larger m or a smaller zeta"
+        )
 
 
 class Deferred(Covariance):

@@ -10,13 +10,14 @@ from lhmc_cli.errors import Refused
 from lhmc_cli.exact import diagonal, pairs
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Sum
 from lhmc_cli.exact.forms import Higher, Linear, Quadratic, Vector, split
-from lhmc_cli.exact.limits import MAX_BYTES, Task, precise, require_precise, settling_steps
+from lhmc_cli.exact.limits import MAX_BYTES, SMALLER, Task, precise, require_precise, settling_steps
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.schemes import LEX
 
 _NUMBA_START = 0.05  # seconds: a small problem stays with NumPy and needs no compiler
+_SMALLER_BLOCK = "try a smaller B, or lex at L = inf, which is its limit"
 
 
 def plan(run: Run, observable: Observable, task: Task) -> Covariance:
@@ -24,7 +25,7 @@ def plan(run: Run, observable: Observable, task: Task) -> Covariance:
     if higher and run.scheme.randomised:
         raise Refused(
             f"there is no exact route under {run.scheme.name}, where successive values of mag "
-            "are not jointly Gaussian; measure it with lhmc-simulate"
+            "are not jointly Gaussian at any finite L; measure it with lhmc-simulate"
         )
     quadratics = [quadratic]
     if not run.lattice.finite:
@@ -81,7 +82,7 @@ def _linear(run: Run, form: Linear, task: Task) -> Covariance:
     if kind == "even-odd":
         return pairs.PairLinear(run, form)
     if kind == "local-lex" and not form.spread(lattice):
-        run = _unit_cell(run, bool(form.stag))
+        return _ordered(_unit_cell(run, bool(form.stag)), form, task, _SMALLER_BLOCK)
     return _ordered(run, form, task)
 
 
@@ -104,7 +105,7 @@ def _quadratic(run: Run, form: Quadratic, task: Task) -> Covariance:
     if run.scheme.randomised:
         return _randomised(run, form, task)
     if kind == "local-lex" and form.invariant(lattice) and not (form.extensive or form.modes):
-        run = _unit_cell(run, bool(form.stag2))
+        return _ordered(_unit_cell(run, bool(form.stag2)), form, task, _SMALLER_BLOCK)
     return _ordered(run, form, task)
 
 
@@ -137,7 +138,7 @@ def _randomised(run: Run, form: Quadratic, task: Task) -> Covariance:
     return Deferred("hadamard", lambda: hadamard.quadratic(run, form))
 
 
-def _ordered(run: Run, form: Linear | Quadratic, task: Task) -> Covariance:
+def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALLER) -> Covariance:
     """The cheapest of the routes that take any fixed order."""
     from lhmc_cli.exact import bloch, ordered, swept
 
@@ -151,7 +152,11 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task) -> Covariance:
     else:
         if task.kind == "sum" and not precise(run):
             seconds = 3e-7 * ordered.products(run, task, True) * float(run.lattice.volume) ** 3
-            task.allow(seconds, 0, "so near zeta = 2 it takes 50 digits; try a larger m or L = inf")
+            task.allow(
+                seconds,
+                0,
+                f"so near zeta = 2 it takes 50 digits; {remedy}",
+            )
             return ordered.Extended(run, form)
         sweeps = partial(swept.SweptQuadratic, run, form)
         if run.scheme.kind == "local-lex" and form.invariant(run.lattice):
@@ -165,5 +170,5 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task) -> Covariance:
         seconds, size = swept.cost(run, form, task)
         options.append(("sweeps", (seconds + _NUMBA_START, size), sweeps))
     method, cost, build = min(options, key=lambda o: (o[1][1] > MAX_BYTES, o[1][0]))
-    task.allow(*cost)
+    task.allow(*cost, remedy)
     return Deferred(method, build)

@@ -1,6 +1,7 @@
 """Nanoseconds per site update, beside the alternatives. Everything measures mag2 each sweep."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numba
@@ -38,10 +39,21 @@ def plain_loop(phi, order, neighbours, keep, hop, kick, sweeps, at_random, rng):
     return out
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def noise_alone(state, out, count):
     for _ in range(count // len(out)):
         normals(state, out, len(out))
+
+
+def noise_work(count):
+    state = rng.integers(0, 2**63, (4, 8)).astype(np.uint64)
+    return partial(noise_alone, state, aligned(512), count)
+
+
+def bare_threads(threads):
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(2):
+            pool.submit(noise_work(8 * OURS))
 
 
 def peers(run):
@@ -102,14 +114,20 @@ def kernels():
 
 
 def ratios(folder):
-    state, out = rng.integers(0, 2**63, (4, 8)).astype(np.uint64), aligned(512)
-    floor = race({"": partial(noise_alone, state, out, OURS)})[""]
+    floor = race({"": noise_work(OURS)})[""]
     yield "our noise alone, ns per site", floor / OURS * 1e9, ""
     for d, L, chains, n in [(2, 256, 4, 4000), (1, 64, MANY, 10**6)]:
         work = partial(simulate, make_run(d=d, L=L, m=0.5), n=n, chains=chains, seed=1)
-        pairs = [race({j: partial(work, jobs=j) for j in (1, 2)}, rounds=1) for _ in range(9)]
-        gain = float(np.median([times[1] / times[2] for times in pairs]))
-        yield f"two threads over one, {chains} chains of {L}^{d}, median of 9", gain, "at least 1.7"
+        works = {j: partial(work, jobs=j) for j in (1, 2)}
+        works |= {-j: partial(bare_threads, j) for j in (1, 2)}
+        trials = [race(works, rounds=1) for _ in range(15)]
+        gain, bare = np.median([(t[1] / t[2], t[-1] / t[-2]) for t in trials], axis=0)
+        yield (
+            f"two threads over one, {chains} chains of {L}^{d}, median of 15",
+            gain,
+            "at least 1.7",
+        )
+        yield "the machine's own ratio meanwhile: two bare noise loops", bare, ""
     line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
     works = {count: partial(command, f"{line} {count}") for count in (1, n)}
     job = make_jobs(
