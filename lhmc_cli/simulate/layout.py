@@ -113,7 +113,7 @@ def sweep_plan(run: Run, layout: Layout) -> Any:
             *tables, lattice.shape, _binary_hops(lattice), aligned(lattice.d, LANES)
         )
     if kind == "random":
-        return chain.Random(_site_table(run, layout), aligned(BLOCK), aligned(BLOCK))
+        return chain.Random(run.lattice.shape, n, _across(layout), aligned(BLOCK), aligned(BLOCK))
     if kind not in ("lex", "even-odd", "random-lex"):
         return chain.Ordered(_site_table(run, layout), aligned(BLOCK))
     rows = (run.lattice.shape, n, _across(layout), aligned(max(n, BLOCK) + 2 * LANES))

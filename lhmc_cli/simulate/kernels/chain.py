@@ -57,7 +57,9 @@ class RandomLexLanes(NamedTuple):
 
 
 class Random(NamedTuple):
-    table: np.ndarray
+    shape: tuple[int, ...]
+    n: int
+    across: np.ndarray
     noise: np.ndarray
     picks: np.ndarray
 

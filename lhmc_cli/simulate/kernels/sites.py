@@ -1,4 +1,4 @@
-"""Sweeps one site at a time from a table, for any order.
+"""Sweeps one site at a time: in any order from a table, or at random.
 
 A row of ``plan.table`` is the position of a site and then of its neighbours. The field is flat,
 or of shape (V, 8) for eight chains that move together, one in each lane.
@@ -39,14 +39,31 @@ def in_order(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> N
 
 @piece
 def at_random(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
-    """V hits, each at a site of its own choosing and with fresh noise."""
-    table, noise, volume = plan.table, plan.noise, len(plan.table)
+    """V hits, each at a site of its own choosing and with fresh noise.
+
+    Neighbours come from the table of rows, since one of sites would not stay in the cache.
+    """
+    keep, hop, kick = weights
+    n, noise, axes = plan.n, plan.noise, len(plan.shape) - 1
+    volume, stride = len(plan.across) * n, len(field) // len(plan.across)
+    per_site = 1 / n
     for start in range(0, volume, len(noise)):
         count = min(len(noise), volume - start)
         uniforms(state, plan.picks, count)
         normals(state, noise, count)
         for i in range(count):
-            _update(field, table, int(peek(plan.picks, i) * volume), get(noise, i), weights)
+            site = int(peek(plan.picks, i) * volume)
+            row = int((site + 0.5) * per_site) if axes else 0
+            j = site - row * n
+            x = row * stride + j
+            along = (x + (1 if j < n - 1 else 1 - n), x - (1 if j else 1 - n))
+            total = fma(keep, get(field, x), kick * get(noise, i))
+            for side in range(2):
+                for mu in range(axes):
+                    base = peek(plan.across, (2 * row + side) * axes + mu)
+                    total = fma(hop, get(field, base + j), total)
+                total = fma(hop, get(field, along[side]), total)
+            put(field, x, total)
 
 
 @piece
