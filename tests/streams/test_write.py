@@ -39,6 +39,19 @@ def test_whole_numbers_stay_whole_in_bulk():
     ]
 
 
+INTEGERS = st.lists(st.integers(-(2**63), 2**63 - 1), min_size=2, max_size=2)
+FLOATS = st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=2)
+
+
+@given(st.lists(INTEGERS | FLOATS, min_size=1, max_size=4))
+def test_bulk_rows_hold_the_numbers_in_any_order_of_kinds(columns):
+    block = {f"c{i}": np.tile(column, 1000) for i, column in enumerate(columns)}
+    destination(None, "out.csv").write(Output(list(block), [block]))
+    _, *rows = csv.reader(io.StringIO(Path("out.csv").read_text()))
+    for cells, column in zip(zip(*rows, strict=True), columns, strict=True):
+        assert list(map(type(column[0]), cells)) == column * 1000
+
+
 @pytest.mark.parametrize("nameless", [True, False])
 def test_a_file_is_replaced_whole_or_not_at_all(nameless, monkeypatch):
     if not nameless:
