@@ -139,8 +139,9 @@ def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int
         noise = _sandwich(chains, squares, final, memory)
     error = math.sqrt(noise.ratio + final.extra_variance)
     spectrum = math.exp(final.log_value)
-    unseen = tails.unseen_variance(lifted, final.whitening, spectrum, n, inflation)
-    unseen = max(unseen - final.hinted_variance, 0)  # one hint is not counted twice
+    unseen = tails.unseen_variance(
+        lifted, final.whitening, spectrum, n, inflation, final.hinted_variance
+    )
     return _Level(size * spectrum / (1 + lift), error, unseen, tails.delay(final.whitening))
 
 

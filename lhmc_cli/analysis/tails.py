@@ -16,6 +16,7 @@ _BURSTS = ((1.3, 2.0), (0.0, 3.0))  # as in a square: a product of modes mixes t
 _SEVERAL_SCALES = ((0.03, 0.3), (0.0, 9.0))  # 2A + 1 is above that of an AR(1) by this fraction
 _SLOWER = 6.0  # ln τ is normal, of unit width, about this many times the predictor's delay
 _GROWTH = np.geomspace(0.02, 2, 12)  # ln(1 + h), whose prior is exponential with mean 1
+_WINDOW = 12  # in a very long series, lower tails still matter: allow the noise 4W/n of a window
 
 
 def delay(whitening: np.ndarray) -> float:
@@ -24,11 +25,16 @@ def delay(whitening: np.ndarray) -> float:
 
 
 def unseen_variance(
-    gamma: np.ndarray, whitening: np.ndarray, spectrum: float, n: int, inflation: float
+    gamma: np.ndarray,
+    whitening: np.ndarray,
+    spectrum: float,
+    n: int,
+    inflation: float,
+    hinted: float,
 ) -> float:
     """The posterior mean of ln²(1 + h), for n points with autocovariance ``gamma``, whose
     predictor has this filter and this spectrum at zero. Bursts make its noise ``inflation`` times
-    that of a Gaussian series.
+    that of a Gaussian series. The variance ``hinted`` is in the error already, so it is taken off.
     """
     lags, seen = len(gamma) - 1, delay(whitening)
     times = time_scales(lags, n)
@@ -45,9 +51,11 @@ def unseen_variance(
     evidence = n / (2 * times[:, None]) * (found - found / expected - np.log(expected))
 
     excess = spectrum / gamma[0] * (gamma[0] - gamma[1]) / (gamma[0] + gamma[1]) - 1
-    odds = _ODDS + np.interp(inflation, *_BURSTS) + np.interp(excess, *_SEVERAL_SCALES)
+    signs = float(np.interp(inflation, *_BURSTS) + np.interp(excess, *_SEVERAL_SCALES))
+    odds = _ODDS + signs
     on_times = np.exp(-(np.log(times / (_SLOWER * seen)) ** 2) / 2) / math.sqrt(2 * math.pi)
     on_times *= math.log(2) / 2  # the spacing of ln τ
     on_heights = _GROWTH * np.exp(-_GROWTH)
     posterior = odds * (on_times @ np.exp(np.minimum(evidence, 60))) * on_heights / on_heights.sum()
-    return float(posterior @ _GROWTH**2 / (1 + posterior.sum()))
+    variance = float(posterior @ _GROWTH**2 / (1 + posterior.sum()))
+    return max(variance - hinted, min(signs, 1) * 4 * min(_WINDOW, n / 300) / n)
