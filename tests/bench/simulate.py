@@ -113,6 +113,32 @@ def kernels():
             yield f"{L}^{d}", scheme, ns[scheme, 1], ns[scheme, MANY], whole, *theirs, gain
 
 
+def paired():
+    """Each ratio from adjacent trials, which share the state of the machine."""
+    for d, L in [(2, 256), (4, 16)]:
+        runs = {scheme: make_run(scheme=scheme, d=d, L=L, m=0.5) for scheme in SCHEMES[:4]}
+        ours = {
+            scheme: (partial(simulate, run, n=OURS // L**d, seed=1, jobs=1), OURS)
+            for scheme, run in runs.items()
+        }
+
+        def theirs(scheme, name, runs=runs):
+            works, count = peers(runs[scheme])
+            return works[name], count
+
+        for name, (top, tops), (bottom, bottoms), target in [
+            ("PyAMG over lex", theirs("lex", "PyAMG"), ours["lex"], "at least 6"),
+            ("PyAMG over even-odd", theirs("even-odd", "PyAMG"), ours["even-odd"], "at least 6"),
+            ("random-lex over lex", ours["random-lex"], ours["lex"], "at most 1.3"),
+            ("plain numba over random", theirs("random", "numba"), ours["random"], "at least 1"),
+        ]:
+            trials = [race({0: top, 1: bottom}, rounds=1) for _ in range(31)]
+            low, median, high = np.quantile(
+                [t[0] / tops / (t[1] / bottoms) for t in trials], [0.25, 0.5, 0.75]
+            )
+            yield f"{L}^{d}", name, median, f"{low:.3g} to {high:.3g}", target
+
+
 def ratios(folder):
     floor = race({"": noise_work(OURS)})[""]
     yield "our noise alone, ns per site", floor / OURS * 1e9, ""
@@ -155,5 +181,6 @@ if __name__ == "__main__":
         "PyAMG / ours",
     ]
     table("Nanoseconds per site update, one thread", header, kernels())
+    table("Paired trials", ["sites", "ratio of times", "median", "middle half", "target"], paired())
     with tempfile.TemporaryDirectory() as scratch:
         table("Other targets", ["quantity", "measured", "target"], ratios(scratch))
