@@ -91,7 +91,9 @@ def test_that_cut_at_tiny_mass(zeta):
         agrees("local-lex:2", 1, zeta, name, even_odd)
 
 
-@pytest.mark.parametrize("zeta", [1.9, 1.9999, "1.9/1.8", "1.998/1.997", "1.9995/1.9994"])
+@pytest.mark.parametrize(
+    "zeta", [1.9, 1.995, 1.9999, "1.9/1.8", "1.998/1.997", "1.9995/1.9994", "1.99995/1.99994"]
+)
 def test_local_lex_does_not_step_over_narrow_peaks(zeta):
     """In one dimension local-lex:2 is even-odd, whose integral is adaptive."""
     runs = [make_run(scheme=scheme, m=0.5, zeta=zeta) for scheme in ("local-lex:2", "even-odd")]
