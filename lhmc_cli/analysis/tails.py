@@ -39,10 +39,12 @@ def unseen_variance(
     lags, seen = len(gamma) - 1, delay(whitening)
     times = time_scales(lags, n)
     times = times[times > seen]
+    if not len(times):
+        return 0.0
     size = fft_size(4 * lags)
     response = np.abs(np.fft.rfft(whitening, size)) ** 2
     left = np.fft.irfft(spectrum_of(gamma[:lags], size) * response)[:lags]
-    if not len(times) or left[0] <= 0:
+    if left[0] <= 0:
         return 0.0
 
     # Whittle's likelihood, with the tail as one band of n/2τ frequencies at half its height.
