@@ -1,7 +1,9 @@
 """The package as a whole: its layers, its public names, and the wheel that users install."""
 
 import ast
+import graphlib
 import importlib
+import re
 import shutil
 import site
 import sys
@@ -9,28 +11,55 @@ from pathlib import Path
 
 from tests.tools import ROOT, run
 
-COMMON = {"errors", "feedback", "cores"}
+COMMON = {"", "errors", "feedback", "machine"}
 LAYERS = {
     "model": set(),
     "compiled": set(),
     "analysis": set(),
     "streams": set(),
-    "plot": set(),
+    "cluster": set(),
     "exact": {"model", "compiled"},
     "simulate": {"model", "compiled"},
+    "tables": {"model", "exact", "analysis", "streams"},
+    "plot": {"analysis", "streams", "tables"},
 }
 
 
+def imports():
+    """From each module to those it imports, at its top or in a function."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "lhmc_cli").rglob("*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & set(paths)
+            elif isinstance(node, ast.ImportFrom) and node.module in paths:
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {own if own in paths else node.module for own in inner}
+    return graph
+
+
 def test_imports_point_one_way():
-    for layer, allowed in LAYERS.items():
-        for path in (ROOT / "lhmc_cli" / layer).rglob("*.py"):
-            modules = [
-                n.module
-                for n in ast.walk(ast.parse(path.read_text()))
-                if isinstance(n, ast.ImportFrom)
-            ]
-            used = {module.split(".")[1] for module in modules if module.startswith("lhmc_cli.")}
-            assert used <= {layer} | allowed | COMMON, path
+    def layer(module):
+        return f"{module}.".split(".")[1]
+
+    graph = imports()
+    assert {layer(name) for name in graph} == {*LAYERS, *COMMON, "commands", "__main__"}
+    for name, used in graph.items():
+        if layer(name) in LAYERS:
+            assert set(map(layer, used)) <= {layer(name)} | LAYERS[layer(name)] | COMMON, name
+    graphlib.TopologicalSorter(graph).prepare()  # raises if files import each other, or in a ring
+
+
+def test_each_method_has_a_file_of_its_name():
+    page = (ROOT / "docs" / "methods.md").read_text()
+    rows = re.findall(r"^\| (`[a-z].*?) \|", page, re.MULTILINE)
+    documented = set(re.findall(r"`([a-z-]+)`", " ".join(rows))) - {"method"}
+    files = (ROOT / "lhmc_cli" / "exact" / "routes").glob("[a-z]*.py")
+    assert {path.stem.replace("_", "-") for path in files} == documented
 
 
 def test_the_docs_list_the_public_names():

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lhmc_cli.cores import available_cores
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.machine import available_cores
 
 Chains = Sequence[np.ndarray]
 _BATCH = 2**18  # points transformed at a time, to stay in cache

@@ -11,10 +11,12 @@ from lhmc_cli.analysis.estimate import METHODS, estimate
 from lhmc_cli.analysis.lags import correlation
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.commands.chains import Quantity, quantities
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.model.runs import COLUMNS
-from lhmc_cli.streams.write import Output, destination
+from lhmc_cli.streams.output import Output
+from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import stages
+from lhmc_cli.tables.chains import Quantity, quantities
 
 EXAMPLES = [
     "lhmc-simulate -L 32 -m 0.25 -n 1e5 --seed 1 --out series.csv",
@@ -26,6 +28,7 @@ _LAGS = ["t", "C", "C_err", "cumulative", "cumulative_err"]
 
 
 def command(
+    *,
     files: o.Files = None,
     columns: Annotated[
         o.Text,
@@ -69,12 +72,8 @@ def command(
             "column.",
         ),
     ] = None,
-    form: o.Format = None,
-    out: o.Out = None,
-    max_size: o.MaxSize = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    version: o.Version = False,
+    writing: o.Writing,
+    reading: o.Reading,
 ) -> None:
     """Measure the integrated autocorrelation A of each column of a series, with its error.
 
@@ -84,17 +83,17 @@ def command(
         raise UsageError(f"unknown --method '{method}'; use {', '.join(METHODS)}")
     dropped = None if discard == "auto" else o.count(discard, "--discard", 0)
     last = None if lags is None else o.count(lags, "--lags", 0)
-    target = destination(form, out)
-    reading = inputs.read_options(max_size, encoding, decimal, series=True)
+    target = destination(writing.form, writing.out)
+    options = inputs.read_options(reading, series=True)
     found = quantities(
-        inputs.read_tables(files, reading, "give a series as FILE or on stdin"), columns, axes
+        inputs.read_tables(files, options, "give a series as FILE or on stdin"), columns, axes
     )
     names = [name for name in COLUMNS if any(name in quantity.cells for quantity in found)]
     varying = [name for name in names if len({quantity.cells.get(name) for quantity in found}) > 1]
     blocks = []
     with feedback.progress("series", len(found)) as advance:
         for quantity in found:
-            run = inputs.describe({name: quantity.cells.get(name) for name in varying})
+            run = stages.describe({name: quantity.cells.get(name) for name in varying})
             label = f"{quantity.name} at {run}" if run else quantity.name
             try:
                 chains = _kept(quantity, dropped, label)

@@ -22,7 +22,7 @@ def application(tool: str | None, only: str | None = None) -> Any:
     """The command of one tool, or the ``lhmc`` group with all tools or ``only`` one."""
     import typer
 
-    from lhmc_cli.commands.options import Version
+    from lhmc_cli.commands.options import Version, flattened
 
     settings = {"help_option_names": ["-h", "--help"]}
     app = typer.Typer(rich_markup_mode=None, context_settings=settings)
@@ -30,7 +30,7 @@ def application(tool: str | None, only: str | None = None) -> Any:
         module = importlib.import_module(f"lhmc_cli.commands.{name}")
         examples = "\b\nExamples:\n" + "\n".join(f"  {line}" for line in module.EXAMPLES)
         app.command(name, epilog=examples, short_help=TOOLS[name], context_settings=settings)(
-            module.command
+            flattened(module.command)
         )
     if tool is None:
 
@@ -43,7 +43,7 @@ def application(tool: str | None, only: str | None = None) -> Any:
 
 def _stop(terminal: Terminal, number: int, frame: object) -> None:
     """Die by the signal, as a shell expects, leaving no half-written file and no hidden cursor."""
-    writer = sys.modules.get("lhmc_cli.streams.write")
+    writer = sys.modules.get("lhmc_cli.streams.files")
     for path in list(getattr(writer, "unfinished", ())):
         with suppress(OSError):
             os.remove(path)

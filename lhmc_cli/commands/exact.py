@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Annotated
 
@@ -10,17 +10,19 @@ import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, requests
+from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.commands.requests import Request
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.exact import results
 from lhmc_cli.exact.covariance import Covariance
 from lhmc_cli.exact.limits import MAX_SECONDS, Task
-from lhmc_cli.exact.routes import plan
+from lhmc_cli.exact.plan import plan
 from lhmc_cli.model.tunings import Zeta
+from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table
-from lhmc_cli.streams.write import Output, destination
+from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import requests, stages
+from lhmc_cli.tables.requests import Request
 
 EXAMPLES = [
     "lhmc-exact -d 2 -L inf -m 0.1 -z c -s lex,even-odd,random -o mag2",
@@ -35,14 +37,9 @@ _COLUMNS = {
 
 
 def command(
+    *,
     files: o.Files = None,
-    scheme: o.Scheme = None,
-    order: o.Order = None,
-    dim: o.Dim = None,
-    size: o.Size = None,
-    mass: o.Mass = None,
-    zeta: o.ZetaList = None,
-    observable: o.Observables = None,
+    asked_for: o.Runs,
     every: o.Every = None,
     lags: Annotated[
         o.Text,
@@ -64,12 +61,8 @@ def command(
         ),
     ] = MAX_SECONDS,
     scheduler: o.Scheduler = None,
-    form: o.Format = None,
-    out: o.Out = None,
-    max_size: o.MaxSize = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    version: o.Version = False,
+    writing: o.Writing,
+    reading: o.Reading,
 ) -> None:
     """Compute the exact integrated autocorrelation A, the sum of C(t) from t = 1.
 
@@ -83,21 +76,19 @@ def command(
     if lags is not None:
         task = results.lags_task(o.count(lags, "--lags", 0), max_time)
     names = ["observable", *_COLUMNS[task.kind], *["tau_exp", "tau_exp_chain"] * exp_time]
-    target = destination(form, out)
-    reading = inputs.read_options(max_size, encoding, decimal)
-    given = requests.given_lists(
-        order, scheme=scheme, d=dim, L=size, m=mass, zeta=zeta, every=every, observable=observable
-    )
-    tables = requests.source_tables(given, files, reading)
+    target = destination(writing.form, writing.out)
+    options = inputs.read_options(reading)
+    given = requests.given_lists(**asdict(asked_for), every=every)
+    tables = inputs.source_tables(given, files, options)
     if len(tables) == 1 and "M" in tables[0].arrays and not tables[0].has("m"):
         target.write(Output(names, list(_sampler(tables[0], given, task, exp_time))))
         return
-    asked = requests.gather(given, tables, reading, "inf")
+    asked = requests.gather(given, tables, options, "inf")
     for request in asked:  # so that a refusal comes before any work
         run = request.run if request.run.zetas else replace(request.run, zetas=(Zeta.of(1),))
         _explained(partial(_plans, replace(request, run=run), task, exp_time), request)
     blocks = _answers(asked, task, exp_time, scheduler)
-    target.write(Output(requests.column_names(r.run for r in asked) + names, blocks))
+    target.write(Output(stages.column_names(r.run for r in asked) + names, blocks))
 
 
 def _explained(work: partial, request: Request) -> dict:
@@ -166,7 +157,7 @@ def _answers(asked: list[Request], task: Task, exp_time: bool, scheduler: str | 
 
     if scheduler is None:
         return collect([partial(answer, request, task, exp_time) for request in asked])
-    from lhmc_cli.commands.cluster import connect
+    from lhmc_cli.cluster import connect
 
     with connect(scheduler) as (pool, _):
         return collect([partial(pool.submit(answer, r, task, exp_time).result) for r in asked])

@@ -1,4 +1,4 @@
-"""Reading a tool's input, and knowing which stage of the pipeline wrote it."""
+"""Reading a tool's input."""
 
 import os
 import select
@@ -8,34 +8,20 @@ from contextlib import suppress
 from pathlib import Path
 
 from lhmc_cli import feedback
-from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.model.runs import COLUMNS
+from lhmc_cli.commands.options import Reading
+from lhmc_cli.errors import UsageError
 from lhmc_cli.streams.options import DEFAULT_LIMIT, ReadOptions, parse_size
-from lhmc_cli.streams.table import Rows, Table, loose, typed
-
-# Each kind of table: the columns that tell it, and the command that writes it.
-_STAGES = {
-    "fit": (("model", "parameter", "value"), "lhmc-fit"),
-    "fitted": (("observable", "model", "fit"), "lhmc-fit"),
-    "exponents": (("observable", "exponent"), "lhmc-fit --exponents"),
-    "matrix": (("scheme", "basis", "averaged"), "lhmc-matrix"),
-    "lags": (("observable", "t", "C", "cumulative"), "--lags"),
-    "poles": (("observable", "b_re", "b_im"), "lhmc-exact --poles"),
-    "acf": (("observable", "A", "A_err", "n_eff"), "lhmc-acf"),
-    "exact": (("observable", "A", "tau_int"), "lhmc-exact"),
-    "series": (("scheme", "zeta", "chain", "sweep"), "lhmc-simulate"),
-}
-_KNOWN = [*COLUMNS, "observable", "A", "A_err", "chain", "sweep", "method"]
+from lhmc_cli.streams.table import Table, loose
+from lhmc_cli.tables.requests import HINT, with_scalars
+from lhmc_cli.tables.stages import KNOWN
 
 
-def read_options(
-    max_size: str | None, encoding: str | None, decimal: str | None, series: bool = False
-) -> ReadOptions:
-    mark = {".": "point", ",": "comma"}.get(decimal or "", decimal)
+def read_options(given: Reading, series: bool = False) -> ReadOptions:
+    mark = {".": "point", ",": "comma"}.get(given.decimal or "", given.decimal)
     if mark not in (None, "point", "comma"):
-        raise UsageError(f"--decimal takes point or comma, not '{decimal}'")
-    known = frozenset(map(loose, _KNOWN))
-    return ReadOptions(parse_size(max_size or DEFAULT_LIMIT), encoding, mark, known, series)
+        raise UsageError(f"--decimal takes point or comma, not '{given.decimal}'")
+    limit = parse_size(given.max_size or DEFAULT_LIMIT)
+    return ReadOptions(limit, given.encoding, mark, frozenset(map(loose, KNOWN)), series)
 
 
 def read_tables(files: list[str] | None, options: ReadOptions, hint: str) -> list[Table]:
@@ -44,41 +30,6 @@ def read_tables(files: list[str] | None, options: ReadOptions, hint: str) -> lis
     if not files and sys.stdin is not None and sys.stdin.isatty():
         raise UsageError(f"no input; {hint}")
     return [read_table(path, options) for path in files or ["-"]]
-
-
-def stage(table: Table) -> str | None:
-    return next((name for name, (columns, _) in _STAGES.items() if table.has(*columns)), None)
-
-
-def reject(table: Table, stages: list[str], remedy: str) -> None:
-    if (found := stage(table)) in stages:
-        raise LhmcError(f"{table.source} is the output of {_STAGES[str(found)][1]}; {remedy}")
-
-
-def run_columns(table: Table) -> dict[str, str]:
-    """From our name for each run column that the table has, to the table's own spelling."""
-    found = {name: table.find(name) for name in COLUMNS}
-    return {name: own for name, own in found.items() if own is not None}
-
-
-def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, str | int | float]:
-    """The cells of the first of these rows, to pass on."""
-    row = table.row(rows, 0)
-    cells = {name: typed(table.cell(own, row)) for name, own in columns.items()}
-    for name, cell in cells.items():
-        if name in ("d", "m", "sweeps") and isinstance(cell, str) and table.has("scheme"):
-            raise table.fault(columns[name], row, "is not a finite number")
-        if name in ("m", "zeta") and isinstance(cell, int):
-            cells[name] = float(cell)
-        elif name in ("d", "L", "sweeps") and isinstance(cell, float) and cell.is_integer():
-            cells[name] = int(cell)
-        elif name in ("scheme", "tuning", "L") and isinstance(cell, str) and ":" not in cell:
-            cells[name] = cell.lower()
-    return cells
-
-
-def describe(cells: dict) -> str:
-    return " ".join(f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in cells.items())
 
 
 def warn_if_piped() -> None:
@@ -104,3 +55,15 @@ def _fed_by_sibling() -> bool:
             if os.readlink(f"/proc/{process}/fd/1") == pipe:
                 return True
     return False
+
+
+def source_tables(
+    given: dict[str, list[str]], files: list[str] | None, options: ReadOptions
+) -> list[Table]:
+    """The tables to take runs from; none if the options give them."""
+    if "m" not in given:
+        return [with_scalars(table) for table in read_tables(files, options, HINT)]
+    if files:
+        raise UsageError(f"with -m the runs come from the options, so leave out -m or {files[0]}")
+    warn_if_piped()
+    return []

@@ -1,38 +1,38 @@
 """lhmc-matrix."""
 
-from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, requests
+from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.commands.matrix_files import as_matrix, entries, flat_arrays
 from lhmc_cli.errors import Refused, UsageError
-from lhmc_cli.exact import pieces
 from lhmc_cli.exact.limits import MAX_BYTES, MAX_SECONDS
+from lhmc_cli.exact.matrices import pieces
 from lhmc_cli.model.runs import Run
-from lhmc_cli.streams.write import Block, Output, destination
+from lhmc_cli.streams.output import Output
+from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import requests, stages
+from lhmc_cli.tables.matrices import (
+    entry_rows,
+    fits_a_grid,
+    grid_rows,
+    stored_arrays,
+)
 
 EXAMPLES = [
     "lhmc-matrix -L 4 -m 0.5 -z 1.5 -f table",
     "lhmc-matrix -L 16,32 -m 0.25 | lhmc-exact -o mag2",
     "lhmc-matrix -L 32 -m 0.5 --piece expansion --basis momentum --out G.npz",
 ]
-_GRID_COLUMNS = 16  # a person sees a matrix up to this wide as a grid
 
 
 def command(
+    *,
     files: o.Files = None,
-    scheme: o.Scheme = None,
-    order: o.Order = None,
-    dim: o.Dim = None,
-    size: o.Size = None,
-    mass: o.Mass = None,
-    zeta: o.ZetaList = None,
-    observable: o.Observables = None,
+    asked_for: o.Runs,
     basis: Annotated[
         str, o.text("--basis", metavar="BASIS", help="position (default) or momentum.")
     ] = "position",
@@ -48,12 +48,8 @@ def command(
     dense: Annotated[
         bool, Option("--dense", help="Write dense M and P past 1024 sites too.")
     ] = False,
-    form: o.Format = None,
-    out: o.Out = None,
-    max_size: o.MaxSize = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    version: o.Version = False,
+    writing: o.Writing,
+    reading: o.Reading,
 ) -> None:
     """Write the matrices of the update phi' = M phi + P pi.
 
@@ -62,16 +58,14 @@ def command(
     """
     if basis not in ("position", "momentum"):
         raise UsageError(f"--basis takes position or momentum, not '{basis}'")
-    target = destination(form, out, piped="npz")
-    reading = inputs.read_options(max_size, encoding, decimal)
-    given = requests.given_lists(
-        order, scheme=scheme, d=dim, L=size, m=mass, zeta=zeta, observable=observable
-    )
-    asked = requests.gather(given, requests.source_tables(given, files, reading), reading, None)
+    target = destination(writing.form, writing.out, piped="npz")
+    options = inputs.read_options(reading)
+    given = requests.given_lists(**asdict(asked_for))
+    asked = requests.gather(given, inputs.source_tables(given, files, options), options, None)
     asked = [requests.with_best(request, MAX_SECONDS) for request in asked]
     chosen = {request.run: _pieces(request.run, piece, dense, basis) for request in asked}
     _check(chosen)
-    names = requests.column_names(chosen)
+    names = stages.column_names(chosen)
     if any(request.named for request in asked):
         names.append("observable")
     names += ["basis", "averaged"]
@@ -83,14 +77,14 @@ def command(
     ]
     runs = [request.run for request in asked]
     if target.format == "npz":
-        target.write(Output(names, rows, arrays=_arrays(chosen, basis)))
-    elif target.format == "table" and all(_narrow(run, own) for run, own in chosen.items()):
-        blocks = list(_grids(rows, runs, chosen, basis))
+        target.write(Output(names, rows, arrays=stored_arrays(chosen, basis)))
+    elif target.format == "table" and all(fits_a_grid(run, own) for run, own in chosen.items()):
+        blocks = list(grid_rows(rows, runs, chosen, basis))
         widest = max((list(block) for block in blocks), key=len)
         target.write(Output([*names, *widest[widest.index("matrix") :]], blocks))
     else:
         names += ["matrix", "row", "col", "value", *["imag"] * (basis == "momentum")]
-        target.write(Output(names, _entries(rows, runs, chosen, basis)))
+        target.write(Output(names, entry_rows(rows, runs, chosen, basis)))
 
 
 def _pieces(run: Run, piece: str | None, dense: bool, basis: str) -> list[str]:
@@ -134,53 +128,3 @@ def _averaged(run: Run, own: list[str]) -> bool:
     """The other pieces of random-lex belong to the sweep that starts at site 0."""
     means = {"update", "quadratic", "hadamard"}
     return run.scheme.kind == "random" or (run.scheme.randomised and bool(means & set(own)))
-
-
-def _dense(run: Run, own: list[str], basis: str) -> dict[str, np.ndarray]:
-    return {name: array for piece in own for name, array in pieces.build(run, piece, basis).items()}
-
-
-def _arrays(chosen: dict[Run, list[str]], basis: str) -> dict[str, np.ndarray]:
-    arrays = {}
-    with feedback.progress("matrices", len(chosen)) as advance:
-        for index, (run, own) in enumerate(chosen.items()):
-            for name, array in (_dense(run, own, basis) | flat_arrays(pieces.sparse(run))).items():
-                arrays[requests.array_key(name, index, len(chosen))] = array
-            advance(1)
-    return arrays
-
-
-def _entries(
-    rows: list[dict], runs: list[Run], chosen: dict[Run, list[str]], basis: str
-) -> Iterator[Block]:
-    for cells, run in zip(rows, runs, strict=True):
-        for name, matrix in (_dense(run, chosen[run], basis) or pieces.sparse(run)).items():
-            row, col, data = entries(matrix)
-            yield cells | {
-                "matrix": name,
-                "row": row,
-                "col": col,
-                "value": data.real,
-                "imag": data.imag,
-            }
-
-
-def _narrow(run: Run, own: list[str]) -> bool:
-    return run.lattice.volume ** (2 if "quadratic" in own else 1) * run.sweeps <= _GRID_COLUMNS
-
-
-def _grids(
-    rows: list[dict], runs: list[Run], chosen: dict[Run, list[str]], basis: str
-) -> Iterator[dict]:
-    def shown(x: complex) -> str:
-        x = np.round(x, 4) + 0
-        return f"{x.real: .4f}{x.imag:+.4f}i" if basis == "momentum" else f"{x.real: .4f}"
-
-    for cells, run in zip(rows, runs, strict=True):
-        for name, array in _dense(run, chosen[run], basis).items():
-            for i, row in enumerate(as_matrix(array)):
-                yield (
-                    cells
-                    | {"matrix": name, "row": i}
-                    | {str(j): shown(x) for j, x in enumerate(row)}
-                )

@@ -1,7 +1,10 @@
 """The options that several tools share, so that they mean the same everywhere."""
 
+import inspect
 import math
-from typing import Annotated
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -131,6 +134,55 @@ Encoding = Annotated[
 Decimal = Annotated[
     Text, text("--decimal", metavar="MARK", help="point or comma, where the input leaves it open.")
 ]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The options that ask for runs. Each has the name of its column."""
+
+    scheme: Scheme = None
+    order: Order = None
+    d: Dim = None
+    L: Size = None
+    m: Mass = None
+    zeta: ZetaList = None
+    observable: Observables = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    max_size: MaxSize = None
+    encoding: Encoding = None
+    decimal: Decimal = None
+
+
+@dataclass(frozen=True)
+class Writing:
+    form: Format = None
+    out: Out = None
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """For typer: the command with each group of options spelled out, and with --version."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for own in inspect.signature(command).parameters.values():
+        if is_dataclass(own.annotation):
+            groups[own.name] = own.annotation
+            parameters += inspect.signature(groups[own.name]).parameters.values()
+        else:
+            parameters.append(own)
+    kind = inspect.Parameter.KEYWORD_ONLY
+    parameters.append(inspect.Parameter("version", kind, default=False, annotation=Version))
+
+    def flat(version: bool, **values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(*(values.pop(member.name) for member in fields(group)))
+        command(**values)
+
+    flat.__doc__, flat.__annotations__ = command.__doc__, {p.name: p.annotation for p in parameters}
+    vars(flat)["__signature__"] = inspect.Signature([p.replace(kind=kind) for p in parameters])
+    return flat
 
 
 def count(value: str, flag: str, least: int) -> int:

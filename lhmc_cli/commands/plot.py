@@ -10,13 +10,13 @@ import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, pictures
+from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.feedback import printable
-from lhmc_cli.plot import paper
+from lhmc_cli.plot import paper, pictures
 from lhmc_cli.plot.picture import Panel
-from lhmc_cli.streams.write import check_writable, opened
+from lhmc_cli.streams.files import check_writable, opened
 
 EXAMPLES = [
     "lhmc-exact -s even-odd -d 2 -m 0.2 -o mag --lags 60 | lhmc-plot",
@@ -26,6 +26,7 @@ EXAMPLES = [
 
 
 def command(
+    *,
     files: o.Files = None,
     x: Annotated[
         o.Text,
@@ -73,10 +74,7 @@ def command(
             help="Write a .png, .svg or .pdf instead of drawing in the terminal.",
         ),
     ] = None,
-    max_size: o.MaxSize = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    version: o.Version = False,
+    reading: o.Reading,
 ) -> None:
     """Draw the natural picture of any tool's table.
 
@@ -91,8 +89,8 @@ def command(
             )
         check_writable(out)
     limits = o.interval(xlim, "--xlim"), o.interval(ylim, "--ylim")
-    reading = inputs.read_options(max_size, encoding, decimal, series=True)
-    tables = inputs.read_tables(files, reading, "give a table as FILE or on stdin")
+    options = inputs.read_options(reading, series=True)
+    tables = inputs.read_tables(files, options, "give a table as FILE or on stdin")
     groups = None if by is None else by.split(",")
     for name in groups or []:
         if not any(table.has(name) for table in tables):

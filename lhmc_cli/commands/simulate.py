@@ -4,44 +4,39 @@ import os
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Annotated
 
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, requests
+from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.commands.requests import Request
-from lhmc_cli.cores import available_cores
-from lhmc_cli.errors import LhmcError, Refused, UsageError
+from lhmc_cli.errors import Refused, UsageError
 from lhmc_cli.exact.limits import MAX_BYTES, MAX_SECONDS
-from lhmc_cli.exact.results import integrated
-from lhmc_cli.model.observables import Observable, parse_observable
+from lhmc_cli.machine import available_cores
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
 from lhmc_cli.simulate.store import Store
-from lhmc_cli.streams.write import Block, Destination, Output, check_writable, destination
+from lhmc_cli.streams.files import check_writable
+from lhmc_cli.streams.output import Block, Output
+from lhmc_cli.streams.write import Destination, destination
+from lhmc_cli.tables import requests, stages
+from lhmc_cli.tables.series import exact_cells, measured_by_run
 
 EXAMPLES = [
     "lhmc-simulate -L 32 -m 0.25 -o mag2,energy -n 1e5 --seed 1 | lhmc-acf",
     "lhmc-exact -L 16,32 -m 0.25 | lhmc-simulate -n 1e5 --chains 4 | lhmc-acf",
     "lhmc-simulate -d 2 -L 64 -m 0.1 --checkpoint run.ckpt --out run.npz",
 ]
-_RESPACING_SECONDS = 30.0
 _MAX_THREADS = 1024
 
 
 def command(
+    *,
     files: o.Files = None,
-    scheme: o.Scheme = None,
-    order: o.Order = None,
-    dim: o.Dim = None,
-    size: o.Size = None,
-    mass: o.Mass = None,
-    zeta: o.ZetaList = None,
-    observable: o.Observables = None,
+    asked_for: o.Runs,
     every: o.Every = None,
     n: Annotated[
         str,
@@ -88,12 +83,8 @@ def command(
         ),
     ] = None,
     scheduler: o.Scheduler = None,
-    form: o.Format = None,
-    out: o.Out = None,
-    max_size: o.MaxSize = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    version: o.Version = False,
+    writing: o.Writing,
+    reading: o.Reading,
 ) -> None:
     """Run the site-by-site update, and write a row for each measurement.
 
@@ -105,17 +96,15 @@ def command(
         "discard": o.count(discard, "--discard", 0),
     }
     threads = min(o.count(jobs, "--jobs", 1), _MAX_THREADS) if jobs else available_cores()
-    target = destination(form, out)
+    target = destination(writing.form, writing.out)
     _check_paths(target.path, checkpoint, save_field)
-    reading = inputs.read_options(max_size, encoding, decimal)
-    given = requests.given_lists(
-        order, scheme=scheme, d=dim, L=size, m=mass, zeta=zeta, every=every, observable=observable
-    )
-    tables = requests.source_tables(given, files, reading)
+    options = inputs.read_options(reading)
+    given = requests.given_lists(**asdict(asked_for), every=every)
+    tables = inputs.source_tables(given, files, options)
     asked = [
-        requests.with_best(r, MAX_SECONDS) for r in requests.gather(given, tables, reading, None)
+        requests.with_best(r, MAX_SECONDS) for r in requests.gather(given, tables, options, None)
     ]
-    measured = _observables(asked)
+    measured = measured_by_run(asked)
     runs, names = list(measured), [own.name for own in next(iter(measured.values()))]
     rows = len(runs) * counts["chains"] * counts["n"]
     if target.format == "npz" and (needed := 8.0 * rows * (1 + len(names))) > MAX_BYTES:
@@ -124,8 +113,8 @@ def command(
             f"{MAX_BYTES / 1e9:g} GB; write CSV, or use --every"
         )
     work = make_jobs(runs, list(measured.values()), seed=seed or 0, start=start, **counts)
-    exact = _exact_cells(runs, requests.exact_values(tables, reading), names)
-    columns = [*requests.column_names(runs), "chain", "sweep", *names]
+    exact = exact_cells(runs, requests.exact_values(tables, options), names)
+    columns = [*stages.column_names(runs), "chain", "sweep", *names]
     columns += dict.fromkeys(name for cells in exact.values() for name in cells)
     if not all(run.ergodic for run in runs):
         feedback.warn("zeta = 2 is not ergodic: the energy never changes")
@@ -134,7 +123,7 @@ def command(
         if scheduler is None:
             pool, updates = stack.enter_context(ThreadPoolExecutor(threads)), LOCAL_UPDATES
         else:
-            from lhmc_cli.commands.cluster import connect
+            from lhmc_cli.cluster import connect
 
             (pool, threads), updates = stack.enter_context(connect(scheduler)), REMOTE_UPDATES
         store = stack.enter_context(closing(Store(checkpoint)))
@@ -159,34 +148,6 @@ def _check_paths(*paths: str | None) -> None:
         raise UsageError("--out, --checkpoint and --save-field need a file each")
 
 
-def _observables(asked: list[Request]) -> dict[Run, tuple[Observable, ...]]:
-    """One table has one set of columns, so every run measures all that any run was asked for."""
-    known = {(request.run, request.observable.name): request.observable for request in asked}
-    names = dict.fromkeys(name for _, name in known)
-    return {
-        run: tuple(known.get((run, name)) or parse_observable(name, run.lattice) for name in names)
-        for run in dict.fromkeys(run for run, _ in known)
-    }
-
-
-def _exact_cells(runs: list[Run], came: dict[Request, float], names: list[str]) -> dict[Run, dict]:
-    """The exact.NAME cells of each run. At another spacing A is computed again, or left out."""
-    cells: dict[Run, dict] = {run: {} for run in runs}
-    spacings: dict[Run, list[Run]] = {}
-    for run in runs:
-        spacings.setdefault(replace(run, every=1), []).append(run)
-    for request, A in came.items():
-        name = request.observable.name
-        for run in spacings.get(replace(request.run, every=1), []) if name in names else []:
-            try:
-                if run != request.run:
-                    A = integrated(run, request.observable, max_seconds=_RESPACING_SECONDS)
-                cells[run][f"exact.{name}"] = A if run != request.run else came[request]
-            except LhmcError:
-                feedback.note(f"no exact A of {name} is passed on for {run} at this spacing")
-    return cells
-
-
 def _blocks(
     schedule: Schedule, names: list[str], exact: dict[Run, dict]
 ) -> Generator[Block, None, None]:
@@ -201,8 +162,8 @@ def _save_fields(schedule: Schedule, runs: list[Run], path: str) -> None:
     for job, own in schedule.final_fields():
         fields[job.run].append(own)
     arrays = {
-        requests.array_key("field", index, len(runs)): np.concatenate(own)
+        stages.array_key("field", index, len(runs)): np.concatenate(own)
         for index, own in enumerate(fields.values())
     }
     rows = [run.columns() for run in runs]
-    Destination(path, "npz").write(Output(requests.column_names(runs), rows, arrays=arrays))
+    Destination(path, "npz").write(Output(stages.column_names(runs), rows, arrays=arrays))

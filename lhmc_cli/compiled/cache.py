@@ -18,7 +18,7 @@ from numba.core import event
 from lhmc_cli import feedback
 
 _PACKAGE = Path(__file__).parent.parent
-_SOURCES = ("compiled/*.py", "simulate/kernels/*.py", "exact/sweep_kernel.py")
+_SOURCES = ("compiled/*.py", "simulate/kernels/*.py", "exact/algebra/*_kernel.py")
 
 # For the pieces of a kernel. No fastmath: the same seed must give the same bits everywhere.
 piece: Any = numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)

@@ -86,3 +86,22 @@ def settling_steps(run: Run) -> float:
             rates[i] += 4 * g * h / (g + h) ** 2
         rates[2] += zeta.value * zeta.gap  # det M = (1 − ζ)^V
     return 4 + 37 / (min(rates) * run.every) if min(rates) > 0 else math.inf
+
+
+def dense_products(run: Run, task: Task, is_quadratic: bool) -> float:
+    """About how many matrix products the task takes."""
+    setup = 3 * len(run.zetas) + 2 * math.log2(run.every)
+    if not is_quadratic or task.spectral:
+        return setup + 2 * math.log2(task.lags + 1)
+    if task.kind == "lags":
+        return setup + 2 * task.lags
+    return setup + 3 * math.log2(min(settling_steps(run), 1e40))
+
+
+def dense_cost(run: Run, task: Task, is_quadratic: bool) -> tuple[float, float]:
+    """Seconds and bytes."""
+    volume = float(run.lattice.volume)
+    seconds = dense_products(run, task, is_quadratic) * (2 * volume**3 / FLOPS + 1e-5)
+    if task.spectral:
+        seconds += task.spectral_seconds(run.lattice.volume)
+    return seconds, 9 * 8 * volume**2

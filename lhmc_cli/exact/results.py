@@ -8,7 +8,7 @@ import numpy as np
 from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Poles
 from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
-from lhmc_cli.exact.routes import plan
+from lhmc_cli.exact.plan import plan
 from lhmc_cli.model.observables import Observable, as_observable
 from lhmc_cli.model.runs import Run
 
@@ -35,7 +35,7 @@ def lags_of(part: Covariance, n: int) -> np.ndarray:
 
 
 def poles_of(part: Covariance) -> Poles:
-    from lhmc_cli.exact.fractions import merged
+    from lhmc_cli.exact.algebra.poles import merged
 
     found = part.poles()
     return merged(replace(found, a=found.a / _variance(part.variance())), 1)
@@ -62,13 +62,13 @@ def whole_chain(run: Run, task: Task) -> Covariance:
 
     def slowest() -> float:
         if run.scheme.kind == "random":
-            from lhmc_cli.exact.diagonal import random_decay
+            from lhmc_cli.exact.routes.closed_form import random_decay
 
             lattice = run.lattice
             lam = lattice.eigenvalues(run.mass) if lattice.finite else np.array([run.mass**2])
             return min(action.rate(), random_decay(run, lam)[0].min())
         if run.scheme.kind == "random-lex" and run.lattice.finite:
-            from lhmc_cli.exact.hadamard import mean_decay
+            from lhmc_cli.exact.routes.mean_matrix import mean_decay
 
             return min(action.rate(), mean_decay(run, np.arange(run.lattice.volume))[0].min())
         return action.rate() / 2

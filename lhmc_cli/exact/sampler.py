@@ -6,8 +6,9 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.exact.covariance import Covariance, Deferred
-from lhmc_cli.exact.dense import DenseLinear, DenseQuadratic, stein
 from lhmc_cli.exact.limits import FLOPS, Task
+from lhmc_cli.exact.routes.dense import DenseLinear
+from lhmc_cli.exact.routes.stein import DenseQuadratic, stein
 
 OBSERVABLES = ("mag", "mag2", "phi2", "energy")
 _TOLERANCE = 1e-7

@@ -1,1 +1,1 @@
-"""Drawing: a picture as plain data, and its two renderers. Nothing here knows any physics."""
+"""From tables to pictures, and the two renderers."""

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
-from lhmc_cli.cores import available_cores
+from lhmc_cli.machine import available_cores
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import make_jobs

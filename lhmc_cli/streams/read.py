@@ -1,38 +1,21 @@
 """The one reader. It tells the format from the content, so it works on pipes too."""
 
-import io
+import importlib
 import os
 import stat
 import sys
+import zlib
 from contextlib import ExitStack
-from typing import IO, Any
 
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.options import ReadOptions, empty
+from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table
 
+_FORMATS = ("npy", "npz", "json", "stan", "delimited")  # the first that matches reads
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
-_PEEK = 4096
-
-
-class _Replayed(io.RawIOBase):
-    """A stream with its first bytes put back, which stops at the size limit."""
-
-    def __init__(self, head: bytes, rest: IO[bytes], source: str, options: ReadOptions) -> None:
-        self.head, self.rest, self.source, self.options, self.count = head, rest, source, options, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self.head[: len(buffer)] or self.rest.read(min(len(buffer), 2**22))
-        self.head = self.head[len(data) :]
-        self.count += len(data)
-        self.options.check_size(self.source, self.count)
-        buffer[: len(data)] = data
-        return len(data)
 
 
 def read_table(path: str, options: ReadOptions) -> Table:
@@ -46,7 +29,7 @@ def read_table(path: str, options: ReadOptions) -> Table:
             status = os.fstat(stream.fileno())
             regular = stat.S_ISREG(status.st_mode)
             options.check_size(source, status.st_size if regular else 0)
-            table = _read(stream, source, options, regular and stream.tell() == 0)
+            table = _read(Source(source, stream, options, regular and stream.tell() == 0))
     except OSError as error:
         raise LhmcError(f"cannot read {source}: {error.strerror or error}") from None
     if not len(table) and not table.arrays:
@@ -54,46 +37,23 @@ def read_table(path: str, options: ReadOptions) -> Table:
     return table
 
 
-def _read(
-    stream: IO[bytes], source: str, options: ReadOptions, seekable: bool, depth: int = 0
-) -> Table:
-    head = stream.read(_PEEK)
-    if not head:
-        raise empty(source)
-    whole = io.BufferedReader(_Replayed(head, stream, source, options), 2**20)
-    for magic, module in _COMPRESSED.items():
-        if head.startswith(magic):
-            return _decompressed(whole, module, source, options, depth)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY")):
-        from lhmc_cli.streams import arrays
-
-        if seekable:
-            stream.seek(0)
-        else:
-            stream = io.BytesIO()
-            while piece := whole.read(2**22):
-                stream.write(piece)
-            stream.seek(0)
-        return arrays.read(stream, source, options, zipped=head.startswith(b"PK"))
-    from lhmc_cli.streams import text
-
-    return text.read(whole, head, source, options)
+def _read(source: Source, depth: int = 0) -> Table:
+    for magic, kind in _COMPRESSED.items():
+        if source.head.startswith(magic):
+            return _decompressed(source, kind, depth)
+    formats = (importlib.import_module(f"lhmc_cli.streams.formats.{name}") for name in _FORMATS)
+    return next(own for own in formats if own.matches(source)).read(source)
 
 
-def _decompressed(
-    stream: IO[bytes], kind: str, source: str, options: ReadOptions, depth: int
-) -> Table:
-    import importlib
-    import zlib
-
+def _decompressed(source: Source, kind: str, depth: int) -> Table:
     if depth > 1:
         raise LhmcError(f"{source} is compressed over and over; unpack it first")
     module = importlib.import_module(kind)
     try:
-        with module.open(stream) as inner:
-            return _read(inner, source, options, False, depth + 1)
+        with module.open(source.stream) as inner:
+            return _read(Source(source.name, inner, source.options, False), depth + 1)
     except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", EOFError)):
-        raise LhmcError(f"{source} is a truncated or damaged {kind} file; write it again") from None
+        raise source.damaged(kind) from None
 
 
 def read_numbers(path: str, options: ReadOptions) -> tuple[list[str], np.ndarray]:

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -96,9 +96,25 @@ class Table:
     breaks: list[int] = field(default_factory=list)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     restarts: bool = False
+    comments: list[tuple[int, str]] = field(default_factory=list)  # each with the row after it
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """These rows alone, which must be in order."""
+        columns: dict[str, Column] = {
+            name: Coded(own.labels, own.codes[rows]) if isinstance(own, Coded) else own[rows]
+            for name, own in self.columns.items()
+        }
+        lines = self.line_of
+        return replace(
+            self,
+            columns=columns,
+            line_of=None if lines is None else lambda row: lines(int(rows[row])),
+            breaks=np.searchsorted(rows, self.breaks).tolist(),
+            comments=[],
+        )
 
     def find(self, name: str) -> str | None:
         """The column with this name, else in any letter case and with any spacing: A_err, a err."""
@@ -237,3 +253,11 @@ def unique_names(names: Sequence[str]) -> list[str]:
 def from_records(source: str, records: Sequence[Mapping[str, Any]]) -> Table:
     names = dict.fromkeys(name for record in records for name in record)
     return Table(source, {n: coded([to_text(record.get(n)) for record in records]) for n in names})
+
+
+def as_column(array: np.ndarray, name: str, source: str) -> Column:
+    if array.dtype.kind in "US":
+        return coded(array.astype(str))
+    if array.dtype.kind not in "fiub":
+        raise LhmcError(f"{source}: '{name}' is of type {array.dtype}; save real numbers")
+    return array

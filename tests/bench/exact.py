@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from lhmc_cli.exact import autocorrelation, integrated
-from lhmc_cli.exact.matrices import update
+from lhmc_cli.exact.matrices.update import update
 from lhmc_cli.model import make_run
 from tests.bench.timing import command, race, table
 from tests.brute import Brute

@@ -10,7 +10,7 @@ from pyamg.relaxation.relaxation import sor
 from scipy import sparse
 
 from lhmc_cli.compiled.vectors import aligned
-from lhmc_cli.exact.factors import stencil
+from lhmc_cli.exact.matrices.factors import stencil
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.jobs import make_jobs

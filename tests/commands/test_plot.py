@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from lhmc_cli.commands.inputs import read_options, read_tables
-from lhmc_cli.commands.pictures import panels
+from lhmc_cli.commands.options import Reading
+from lhmc_cli.plot.pictures import panels
 from tests.tools import fails, run
 
 SERIES = "lhmc-exact -L 8,12,16 -m 1 | lhmc-simulate -n 2000 --seed 1"
@@ -13,7 +14,7 @@ SERIES = "lhmc-exact -L 8,12,16 -m 1 | lhmc-simulate -n 2000 --seed 1"
 def picture(*commands, x=None):
     for i, command in enumerate(commands):
         Path(str(i)).write_bytes(run(command).raw)
-    tables = read_tables([str(i) for i in range(len(commands))], read_options(None, None, None), "")
+    tables = read_tables([str(i) for i in range(len(commands))], read_options(Reading()), "")
     return panels(tables, x, None, None, [])[0][0]
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lhmc_cli import LhmcError
-from lhmc_cli.exact import pieces
 from lhmc_cli.exact.limits import Task
+from lhmc_cli.exact.matrices import pieces
 from lhmc_cli.exact.results import lags_of, sum_of
 from lhmc_cli.exact.sampler import Sampler
 from lhmc_cli.model import make_run

@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lhmc_cli import Refused
-from lhmc_cli.exact import autocorrelation, bloch, integrated, ordered, swept
+from lhmc_cli.exact import autocorrelation, integrated
 from lhmc_cli.exact.forms import split
 from lhmc_cli.exact.results import lags_of, sum_of
+from lhmc_cli.exact.routes import bloch, stein, stein_extended, sweeps
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
 from tests.brute import Brute
@@ -83,9 +84,9 @@ def test_the_routes_that_only_large_problems_choose(problem):
     terms = {name in ("mag", "stag"): [] for name in observable.split("+")}
     for name in observable.split("+"):
         terms[name in ("mag", "stag")].append(name)
-    routes = [(swept.SweptLinear(run, linear), terms[True])] if linear else []
+    routes = [(sweeps.SweptLinear(run, linear), terms[True])] if linear else []
     if quadratic:
-        builders = [swept.SweptQuadratic, ordered.quadratic, ordered.Extended]
+        builders = [sweeps.SweptQuadratic, stein.quadratic, stein_extended.Extended]
         if run.scheme.kind == "local-lex" and quadratic.invariant(run.lattice):
             builders.append(bloch.quadratic)
         routes += [(build(run, quadratic), terms[False]) for build in builders]
@@ -139,7 +140,7 @@ def test_local_lex_has_the_mag2_of_lex_on_one_block():
     whole = make_run(scheme="local-lex:4", L=12, d=2, m=0.5)
     quadratic = split(as_observable("mag2", whole.lattice), whole)[1]
     block = integrated(make_run(L=4, d=2, m=0.5))
-    assert sum_of(ordered.quadratic(whole, quadratic)) == close(block)
+    assert sum_of(stein.quadratic(whole, quadratic)) == close(block)
     assert integrated(make_run(scheme="local-lex:4", d=2, m=0.5)) == close(block)
 
 

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 
 from lhmc_cli import LhmcError
-from lhmc_cli.streams import text
-from lhmc_cli.streams.arrays import as_columns
+from lhmc_cli.streams import source
 from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.read import read_table
 from lhmc_cli.streams.table import to_number
+from lhmc_cli.streams.text import parser
+from lhmc_cli.tables.arrays import as_columns
 
 VALUES = np.random.default_rng(0).normal(size=(300, 2))
 BODY = "".join(f"{i},{x!r},{y!r}\n" for i, (x, y) in enumerate(VALUES.tolist()))
@@ -37,8 +38,8 @@ def saved(save, *args, **arrays):
 @pytest.fixture(params=["by line", "in bulk"])
 def either_way(request, monkeypatch):
     if request.param == "in bulk":
-        monkeypatch.setattr(text, "SMALL", 400)
-        monkeypatch.setattr(text, "CHUNK", 3000)
+        monkeypatch.setattr(parser, "SMALL", 400)
+        monkeypatch.setattr(source, "CHUNK", 3000)
 
 
 VARIANTS = {
@@ -84,13 +85,13 @@ def test_variants(name, either_way):
 @pytest.mark.parametrize(("separator", "point"), [(",", "."), (" ", "."), (";", ",")])
 def test_a_large_clean_file_is_read_in_bulk_and_exactly(separator, point, monkeypatch):
     x = np.random.default_rng(1).integers(0, 0x7FF << 52, 50_000).view(float)
-    slow, by_line = [], text._Parser.by_line
+    slow, by_line = [], parser._Parser.by_line
 
     def counted(self, lines, **options):
         slow.extend(lines)
         by_line(self, lines, **options)
 
-    monkeypatch.setattr(text._Parser, "by_line", counted)
+    monkeypatch.setattr(parser._Parser, "by_line", counted)
     rows = "".join(f"lex{separator}{value!r}\n" for value in x.tolist())
     assert np.array_equal(read(f"s{separator}x\n" + rows.replace(".", point)).numbers("x"), x)
     assert len(slow) == 1

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lhmc_cli import LhmcError
+from lhmc_cli.streams.formats.aligned import with_error
 from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.read import read_table
-from lhmc_cli.streams.show import with_error
-from lhmc_cli.streams.write import Output, destination
+from lhmc_cli.streams.write import destination
 
 
 @pytest.mark.parametrize("form", ["csv", "npz", "json"])

@@ -1,0 +1,1 @@
+"""The update matrices themselves: what lhmc-matrix writes."""

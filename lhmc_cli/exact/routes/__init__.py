@@ -1,0 +1,1 @@
+"""A file for each name in the column ``method``. ``exact/plan.py`` chooses among them."""

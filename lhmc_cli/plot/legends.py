@@ -1,0 +1,62 @@
+"""Names and colours for the curves of a picture, from the cells that tell them apart."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from lhmc_cli.plot.picture import NEUTRAL, Style, Trace
+from lhmc_cli.tables import stages
+
+
+@dataclass(frozen=True)
+class Item:
+    """A trace before it has a label and a colour. ``role`` says what it is of its run."""
+
+    source: int
+    cells: dict
+    role: str
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray | None
+    style: Style
+
+
+def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[list[Trace], str]:
+    """Curves of one run share a colour, unless several inputs measure it."""
+    cells = [essential(item.cells) for item in items]
+    names = list(dict.fromkeys(name for own in cells for name in own))
+    varying = [name for name in names if len({own[name] for own in cells if name in own}) > 1]
+    keys = [words({name: own[name] for name in varying if name in own}) for own in cells]
+    repeats = Counter((key, item.role) for key, item in zip(keys, items, strict=True))
+    roles_differ = len({item.role for item in items}) > 1
+    colours: dict[tuple, int] = {}
+    traces = []
+    for key, item in zip(keys, items, strict=True):
+        repeated = repeats[key, item.role] > 1
+        given = labels[item.source] if item.source < len(labels) else ""
+        role = (item.role or "measured") if roles_differ and not given else ""
+        origin = given or (sources[item.source] if repeated and len(sources) > 1 else "")
+        colour = NEUTRAL
+        if repeated or repeats[key, ""] < 2:
+            colour = colours.setdefault((key, item.source if repeated else -1), len(colours))
+        label = ", ".join(filter(None, [key, origin, role]))
+        traces.append(Trace(label, item.x, item.y, item.error, item.style, colour))
+    shared = {name: own[name] for own in cells for name in own if name not in varying}
+    return traces, words({k: v for k, v in shared.items() if k not in ("chain", "method")})
+
+
+def essential(cells: dict) -> dict:
+    """A named tuning says more than its number does."""
+    own = {name: value for name, value in cells.items() if value not in (None, "")}
+    tuning = own.pop("tuning", "fixed")
+    return own if tuning == "fixed" else own | {"zeta": tuning}
+
+
+def words(cells: dict) -> str:
+    bare = ("scheme", "observable", "method")
+    parts = (
+        str(v) if k in bare else stages.describe({k.replace("zeta", "ζ"): v})
+        for k, v in cells.items()
+    )
+    return ", ".join(parts)

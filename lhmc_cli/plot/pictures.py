@@ -1,0 +1,250 @@
+"""The natural picture of each kind of table, and how several tables overlay."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.analysis.fitting import MODELS, model_curve, parameter_names
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.plot.heat_maps import heat_maps
+from lhmc_cli.plot.legends import Item, labelled
+from lhmc_cli.plot.picture import MAX_PANELS, Panel, Style
+from lhmc_cli.streams.table import Coded, Table, coded, to_number
+from lhmc_cli.tables import stages
+from lhmc_cli.tables.arrays import as_columns
+from lhmc_cli.tables.chains import roles
+from lhmc_cli.tables.curves import Curve, curves
+
+MAX_TRACES = 200
+_ROW = "row"
+
+
+def panels(
+    tables: list[Table], x: str | None, y: str | None, by: list[str] | None, labels: list[str]
+) -> tuple[list[Panel], str]:
+    """The panels, and a title made of what all their curves share."""
+    if any(stages.stage(table) == "matrix" or "M" in table.arrays for table in tables):
+        return heat_maps(tables, y)
+    tables = [_extended(as_columns(table, "draw,column")) for table in tables]
+    lead = next((table for table in tables if stages.stage(table) != "fit"), tables[0])
+    name, power = _abscissa(lead, x)
+    categories = _categories(tables, name)
+    found, columns = [], _ordinates(tables, lead, y, name)
+    for table in tables:
+        if stages.stage(table) != "fit" and not any(_shows(table, column) for column in columns):
+            table.pick(columns[0])  # an input that no panel would show is an error
+    for column in columns:
+        items = [
+            item
+            for source, table in enumerate(tables)
+            if stages.stage(table) != "fit" and _shows(table, column)
+            for item in _items(source, table, name, column, by, categories)
+        ]
+        span = np.concatenate([np.zeros(0), *(item.x[np.isfinite(item.x)] for item in items)])
+        for source, table in enumerate(tables):
+            items += (
+                _fitted(source, table, name, span, power) if stages.stage(table) == "fit" else []
+            )
+        items = [part for item in items for part in _along(item, power)]
+        if not 0 < len(items) <= MAX_TRACES:
+            raise LhmcError(
+                f"there are {len(items)} curves of {column}; 1 to {MAX_TRACES} can be drawn"
+            )
+        traces, title = labelled(items, labels, [table.source for table in tables])
+        xlabel = f"1/{name}{'2' * (power == -2)}" if power < 0 else name
+        found.append(Panel(xlabel, column, traces, categories=categories))
+    return found, title
+
+
+def _shows(table: Table, column: str) -> bool:
+    return table.has(column) or stages.stage(table) == "fitted"
+
+
+def _extended(table: Table) -> Table:
+    """With the row number, and the block side B of local-lex, as columns to plot against."""
+    columns = dict(table.columns)
+    if not table.has(_ROW) and stages.stage(table) is None:
+        columns[_ROW] = np.arange(1, len(table) + 1)
+    if table.has("scheme") and not table.has("B"):
+        schemes = coded(table.columns[table.pick("scheme")])
+        sides = [label.partition("local-lex:")[2] or "inf" for label in schemes.labels]
+        columns["B"] = Coded(sides, schemes.codes)
+    return replace(table, columns=columns)
+
+
+def _varies(table: Table, name: str) -> int:
+    return len(table.groups([name])) - 1 if table.has(name) else 0
+
+
+def _series_roles(table: Table) -> tuple[str | None, list[str]]:
+    own = {name: column for name, column in table.columns.items() if name != _ROW}
+    if table.has("scheme"):
+        own.pop("B", None)
+    return roles(replace(table, columns=own), None)[2:]
+
+
+def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
+    """The column, and the power of it that is drawn."""
+    stage = stages.stage(table)
+    if x is not None:
+        match = None if table.has(x) else re.fullmatch(r"1/(.+?)(\^?2|²)?", x)
+        name = match[1] if match else x
+        return name if stage == "fit" else table.pick(name), 1 if not match else -2 if match[
+            2
+        ] else -1
+    if stage == "fit":
+        model = table.cell("model", 0)
+        return (
+            ("L", -2 if model == "1/L2" else -1)
+            if table.has("m")
+            else ("m" if model == "z" else "x", 1)
+        )
+    if stage in ("fitted", "exponents"):
+        names = list(table.columns)
+        name = names[names.index(table.pick("model" if stage == "fitted" else "observable")) + 1]
+        inverse = stage == "fitted" and table.cell("model", 0).startswith("1/")
+        return name, 1 if not inverse else -2 if table.cell("model", 0) == "1/L2" else -1
+    if stage in ("lags", "poles"):
+        return "t" if stage == "lags" else "b_re", 1
+    if stage in ("exact", "acf") or table.has("L", "A"):
+        named = (
+            table.has("tuning") and "fixed" not in coded(table.columns[table.pick("tuning")]).labels
+        )
+        numeric = max(
+            ["L", "m", *["zeta"] * (not named), "B"], key=lambda name: _varies(table, name)
+        )
+        others = (name for name in ["d", "scheme", "tuning", "observable"] if _varies(table, name))
+        several = _varies(table, numeric) > (numeric == "B")
+        return numeric if several else next(others, "observable"), 1
+    return "x" if table.has("x", "y") else _series_roles(table)[0] or _ROW, 1
+
+
+def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list[str]:
+    stage, names = stages.stage(table), list(table.columns)
+    if y is not None and stage != "fit":
+        keys = [y] if table.has(y) else y.split(",")
+        wanted = [next((t for t in tables if t.has(key)), table).pick(key) for key in keys]
+    elif stage == "fitted":
+        wanted = [names[names.index(table.pick(x)) + 1]]
+    elif stage not in (None, "series"):
+        wanted = [{"lags": "C", "poles": "b_im", "exponents": "exponent"}.get(stage or "", "A")]
+    elif table.has("L", "A") or table.has("x", "y"):
+        wanted = ["A" if table.has("L", "A") else "y"]
+    else:
+        wanted = [name for name in _series_roles(table)[1] if name != x]
+    if len(wanted) > MAX_PANELS:
+        feedback.note(f"drawing the first {MAX_PANELS} of {len(wanted)} columns; pick with --y")
+    if not wanted:
+        raise LhmcError(f"{table.source} has nothing to draw against {x}; pick with --y")
+    return wanted[:MAX_PANELS]
+
+
+def _categories(tables: list[Table], name: str) -> list[str]:
+    if name not in ("scheme", "observable", "tuning", "method"):
+        return []
+    columns = [coded(table.columns[table.pick(name)]) for table in tables if table.has(name)]
+    return list(dict.fromkeys(label for column in columns for label in column.labels))
+
+
+def _groups(table: Table, x: str, y: str, by: list[str] | None) -> list[Curve]:
+    if by is not None:
+        columns = {name: table.pick(name) for name in by if table.has(name)}
+        rows = np.arange(len(table))
+        groups = table.groups([*columns.values(), *["model"] * table.has("model")])
+        columns |= {"model": "model"} if table.has("model") else {}
+        return [
+            Curve(stages.run_cells(table, own, columns), [(table, rows[own])]) for own in groups
+        ]
+    if stages.stage(table) is None and not table.has("A"):  # someone else's m or d is data
+        return _groups(table, x, y, ["chain"])
+    along = [x, y, *["scheme"] * (x == "B")]
+    return curves([table], along, ["model", "chain", *["method"] * (stages.stage(table) == "acf")])
+
+
+def _items(
+    source: int, table: Table, x: str, y: str, by: list[str] | None, categories: list[str]
+) -> Iterator[Item]:
+    stage, drawn = stages.stage(table), set()
+    y = "fit" if stage == "fitted" and not table.has(y) else table.pick(y)
+    errors = next(filter(table.has, [f"{y}_err", *["yerr"] * (y == "y")]), None)
+    for group in _groups(table, x, y, by):
+        rows = np.concatenate([own for _, own in group.parts])
+        if categories:
+            xs = np.array([categories.index(table.cell(x, row)) for row in rows], float)
+        else:
+            xs = table.floats(x, rows) if x == "B" else group.abscissa(x)
+        if stage == "exponents" and table.has(f"{x}_next"):  # it belongs between the two points
+            xs = np.sqrt(xs * table.numbers(f"{x}_next", rows))
+        order = np.argsort(xs, kind="stable")
+        rows, xs, cells = rows[order], xs[order], dict(group.cells)
+        model = cells.pop("model", "")
+        error = table.floats(errors, rows) if errors else None
+        error = error if error is not None and np.isfinite(error).any() else None
+        values = table.floats(y, rows)
+        if stage in (None, "series") and not table.has("A"):
+            values = table.numbers(y, rows)
+        item = Item(source, cells, "", xs, values, error, "points")
+        if stage == "fitted" and y in ("residual", "pull"):
+            yield replace(item, role=f"fit {model}")
+        elif stage == "fitted":
+            if y != "fit" and str(cells) not in drawn:
+                drawn.add(str(cells))
+                yield item
+            yield Item(
+                source, cells, f"fit {model}", xs, table.floats("fit", rows), None, _dashes(model)
+            )
+        elif stage == "poles" or categories:
+            yield replace(item, role="exact" * (stage == "exact"))
+        elif error is not None:
+            yield replace(item, style="band" if stage == "lags" else "points")
+            if y == "A" and table.has("A_exact"):
+                yield Item(source, cells, "exact", xs, table.floats("A_exact", rows), None, "line")
+        elif stage in (None, "series") and not table.has("A"):
+            yield replace(item, style="points" if table.has("x", "y") else "trace")
+        else:
+            yield replace(item, role="exact" * (stage in ("exact", "lags")), style="line")
+
+
+def _dashes(model: str) -> Style:
+    return "dotted" if model == "1/L2" else "dashed"
+
+
+def _fitted(source: int, table: Table, x: str, span: np.ndarray, power: int) -> Iterator[Item]:
+    """Curves from a table of parameters, over the range of the data beside them."""
+    if not span.size:
+        feedback.note("a table of parameters has no data; lhmc-fit --residuals gives both")
+        span = np.array([0.01, 1] if x == "m" else [16, 64])
+    low, high = span.min(), span.max()
+    xs = np.geomspace(low, high, 200) if low > 0 else np.linspace(low, high, 200)
+    for group in curves([table], [x], ["model"]):
+        cells = dict(group.cells)
+        model = cells.pop("model")
+        rows = np.concatenate([own for _, own in group.parts])
+        values = {table.cell("parameter", row): to_number(table.cell("value", row)) for row in rows}
+        known = {name: value for name, value in values.items() if value is not None}
+        if model not in MODELS or not set(parameter_names(model)) <= set(known):
+            raise LhmcError(
+                f"{table.source} lacks parameters of the model {model}; run lhmc-fit again"
+            )
+        own = (
+            np.r_[xs, math.inf] if power < 0 and model.startswith("1/") else xs
+        )  # to the intercept
+        yield Item(
+            source, cells, f"fit {model}", own, model_curve(model, known, own), None, _dashes(model)
+        )
+
+
+def _along(item: Item, power: int) -> Iterator[Item]:
+    """Against 1/L a row at L = inf is a point at 0; against L it is a level."""
+    with np.errstate(divide="ignore"):
+        item = replace(item, x=item.x ** float(power))
+    finite = np.isfinite(item.x) & np.isfinite(item.y)
+    if finite.any():
+        error = None if item.error is None else np.abs(item.error[finite])
+        yield replace(item, x=item.x[finite], y=item.y[finite], error=error)
+    for y in item.y[np.isinf(item.x) & np.isfinite(item.y)][:1]:
+        yield replace(item, role="limit", x=np.ones(1), y=np.array([y]), error=None, style="level")

@@ -1,0 +1,68 @@
+"""The free field on a periodic lattice, where every site has the same stencil."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from lhmc_cli.compiled.vectors import LANES, aligned
+from lhmc_cli.model.runs import Run
+from lhmc_cli.simulate.engines.layout import Layout, sweep_plan
+from lhmc_cli.simulate.jobs import State
+from lhmc_cli.simulate.kernels.chain import Meters, advance
+from lhmc_cli.simulate.measure import Recorded, Sums
+
+
+class Periodic:
+    def __init__(self, run: Run, chains: int, sums: Sums) -> None:
+        self.run, self.sums = run, sums
+        self.layout = layout = Layout.of(run, chains)
+        self.plan = sweep_plan(run, layout)
+        self.weights = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
+        self.spare = aligned(layout.rows * run.scheme.randomised, layout.stride)
+        # Each bond is a key, a displacement, and whether it is summed as a squared difference.
+        d, rows = run.lattice.d, layout.rows
+        bonds: list[tuple[object, Sequence[int], bool]] = [(r, r, False) for r in sums.shifts]
+        if "square" in sums.names:
+            bonds.append(("square", (0,) * d, False))
+        if "links" in sums.names:
+            bonds += [(mu, axis, True) for mu, axis in enumerate(np.eye(d, dtype=int).tolist())]
+        # The size of a mode does not depend on where random-lex has left the origin.
+        modes = [key for key in sums.probes if isinstance(key, tuple) and key[0] in ("cos", "sin")]
+        probes = [*modes, *(key for key in sums.probes if key not in modes)]
+        self.keys = ["sum", *(key for key, _, _ in bonds), *probes]
+        places = [layout.displaced(r) for _, r, _ in bonds]
+        packed = np.array([layout.pack(sums.probes[key][None]) for key in probes])
+        self.meters = Meters(
+            layout.n,
+            np.array([row for row, _ in places], np.uint32).reshape(-1, rows),
+            np.array([shift for _, shift in places], np.int64).reshape(-1, 2),
+            np.array([difference for _, _, difference in bonds], bool),
+            packed.reshape(-1, rows, layout.stride),
+            len(modes),
+        )
+
+    def advance(self, state: State, steps: int) -> tuple[State, Recorded]:
+        layout, names = self.layout, self.sums.names
+        field, generators = layout.pack(state.fields), state.generators.copy()
+        out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))
+        snapshots = np.empty((steps * ("fields" in names), *field.shape))
+        moved = advance(
+            self.plan,
+            field,
+            field.reshape(-1),
+            self.spare,
+            generators,
+            self.weights,
+            self.run.every,
+            self.meters,
+            out if layout.lanes else out.reshape(steps, -1),
+            snapshots,
+        )
+        recorded = {key: out[:, i] for i, key in enumerate(self.keys)}
+        if "links" in names:
+            recorded["links"] = reduce(np.add, (recorded[mu] for mu in range(self.run.lattice.d)))
+        if "fields" in names:
+            recorded["fields"] = layout.unpack(snapshots)
+        fields = layout.unpack(self.spare if moved else field).copy()
+        return State(state.done + steps, fields, generators), recorded

@@ -1,0 +1,128 @@
+"""An input as a format sees it: its first bytes, and then all of it, as bytes or as text."""
+
+import codecs
+import io
+import shutil
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import chain, islice
+from typing import IO, Any
+
+from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.streams.options import ReadOptions, empty
+
+CHUNK = 2**23  # characters; also the longest line
+_PEEK = 4096
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+class Source:
+    """``stream`` reads it from the start, and stops at the size limit. It can be read once."""
+
+    def __init__(self, name: str, raw: IO[bytes], options: ReadOptions, rewinds: bool) -> None:
+        self.name, self.options, self._raw, self._rewinds = name, options, raw, rewinds
+        self.head = raw.read(_PEEK)
+        if not self.head:
+            raise empty(name)
+        self.stream = io.BufferedReader(_Replayed(self.head, raw, self.check_size), 2**20)
+
+    def __str__(self) -> str:
+        return self.name
+
+    def check_size(self, size: float) -> None:
+        self.options.check_size(self.name, size)
+
+    def damaged(self, kind: str) -> LhmcError:
+        return LhmcError(f"{self.name} is a truncated or damaged {kind} file; write it again")
+
+    def seekable(self) -> IO[bytes]:
+        """All of it, from the start. What comes through a pipe is held in memory."""
+        if not self._rewinds:
+            self._raw, self._rewinds = io.BytesIO(), True
+            shutil.copyfileobj(self.stream, self._raw, 2**22)
+        self._raw.seek(0)
+        return self._raw
+
+    @cached_property
+    def _decoded(self) -> tuple[list[str], Iterator[str]]:
+        rest = _chunks(self.stream, _encoding(self.head, self.name, self.options), self.name)
+        first = list(islice(rest, 2))
+        if not any(chunk.strip() for chunk in chain(first, rest)):
+            raise empty(self.name)
+        return first, rest
+
+    @cached_property
+    def opening(self) -> str:
+        """The start of the text, by which to tell its format: a megabyte, or more if that holds
+        few lines. Its last line may be cut short.
+        """
+        first = self._decoded[0]
+        return first[0][: 2**20] if first[0].count("\n", 0, 2**20) > 50 else "".join(first)
+
+    def chunks(self) -> Iterator[str]:
+        """The text in whole lines. Only the last chunk may lack a final newline, and it is then a
+        single line.
+        """
+        first, rest = self._decoded
+        while first:
+            yield first.pop(0)
+        yield from rest
+
+
+class _Replayed(io.RawIOBase):
+    """A stream with its first bytes put back, which reports how much has been read."""
+
+    def __init__(self, head: bytes, rest: IO[bytes], check: Callable[[int], None]) -> None:
+        self.head, self.rest, self.check, self.count = head, rest, check, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.head[: len(buffer)] or self.rest.read(min(len(buffer), 2**22))
+        self.head = self.head[len(data) :]
+        self.count += len(data)
+        self.check(self.count)
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _encoding(head: bytes, source: str, options: ReadOptions) -> str:
+    if options.encoding:
+        try:
+            "".encode(options.encoding)
+        except LookupError:
+            raise UsageError(f"unknown --encoding '{options.encoding}'; try cp1252") from None
+        return options.encoding
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if b"\0" in head or head.startswith((b"\x80", b"\x89", b"%PDF")):
+        raise LhmcError(f"{source} is a binary file of unknown kind; give text, NPY or NPZ")
+    return "utf-8"
+
+
+def _chunks(stream: IO[bytes], encoding: str, source: str) -> Iterator[str]:
+    errors, rest = "surrogateescape" if encoding == "utf-8" else "strict", ""
+    try:
+        with io.TextIOWrapper(stream, encoding, errors) as decoded:
+            while piece := decoded.read(CHUNK):
+                lines, newline, rest = (rest + piece.replace("\ufeff", "")).rpartition("\n")
+                if len(rest) > CHUNK:
+                    raise LhmcError(
+                        f"{source} has a line of over {CHUNK} characters; give a row a line"
+                    )
+                if newline:
+                    yield lines + newline
+    except UnicodeError:
+        raise LhmcError(f"{source} is not valid {encoding}; name its --encoding") from None
+    if rest:
+        yield rest

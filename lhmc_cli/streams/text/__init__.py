@@ -1,0 +1,1 @@
+"""What all text formats share: the layout of lines, and their parsing into columns."""

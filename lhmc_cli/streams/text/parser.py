@@ -1,0 +1,229 @@
+"""Rows of text into columns, a few megabytes at a time.
+
+Clean stretches of a large file go through pandas. All else goes line by line, which is also what
+finds the line and column of any damage.
+"""
+
+import bisect
+import io
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.source import Source
+from lhmc_cli.streams.table import (
+    Coded,
+    Column,
+    Table,
+    coded,
+    concatenate,
+    loose,
+    to_number,
+    to_text,
+    unique_names,
+)
+from lhmc_cli.streams.text.dialect import Dialect, is_blank, is_comment, sniff, split, with_point
+
+SMALL = 2**18  # below this, pandas takes longer to import than it saves
+_RECENT = 2**16  # characters before the last line, to judge its length by
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def parse(source: Source) -> Table:
+    lines = source.opening.split("\n")
+    if len(lines) > 20:  # the last may be cut short, and there are enough without it
+        lines.pop()
+    dialect = sniff(lines, source.name, source.options)
+    parser = _Parser(dialect, source.name, source.options)
+    parser.by_line(lines[: dialect.start], preamble=True)
+    offset = sum(len(line) + 1 for line in lines[: dialect.start])
+    for chunk in source.chunks():
+        parser.add(chunk[offset:])
+        offset = max(0, offset - len(chunk))
+    return parser.table()
+
+
+class _Parser:
+    def __init__(self, dialect: Dialect, source: str, options: ReadOptions) -> None:
+        self.dialect, self.source, self.options = dialect, source, options
+        self.width = len(dialect.names)
+        self.pieces: list[list[Column]] = [[] for _ in dialect.names]
+        self.line = self.rows = 0
+        self.first_rows: list[int] = []
+        self.line_numbers: list[Sequence[int] | np.ndarray] = []
+        self.breaks: list[int] = []
+        self.recent: list[str] = []
+        self.comments: list[tuple[int, str]] = []
+
+    def add(self, chunk: str) -> None:
+        if not chunk.endswith("\n"):
+            if chunk and not self._cut_off(chunk):
+                self.by_line([chunk])
+            return
+        self.recent = (self.recent + chunk[-_RECENT:].split("\n")[len(chunk) > _RECENT : -1])[-200:]
+        if len(chunk) > SMALL and self._in_bulk(chunk):
+            return
+        if len(chunk) > 4 * SMALL and (cut := chunk.find("\n", len(chunk) // 2) + 1) < len(chunk):
+            self.add(chunk[:cut])  # so that one comment does not slow a whole chunk
+            self.add(chunk[cut:])
+        else:
+            self.by_line(chunk.split("\n")[:-1])
+
+    def _cut_off(self, line: str) -> bool:
+        """Whether a last line without a newline is shorter than the lines before it allow."""
+        cells = split(line, self.dialect.separator)
+        if is_blank(line) or is_comment(line) or len(cells) > self.width:
+            return False
+        earlier = [
+            split(text, self.dialect.separator) for text in self.recent if not is_comment(text)
+        ]
+        ends = [row[-1] for row in earlier if len(row) == self.width and row != self.dialect.names]
+        numbers = [end for end in ends if to_number(with_point(end)) is not None]
+        cut = len(cells) < self.width
+        if numbers and len(numbers) == len(ends):
+            shortest = min(len(end.lstrip("+-")) for end in ends)
+            # Rounding drops trailing zeros, so among varied lengths a little shorter is normal.
+            slack = 0 if len({len(end.lstrip("+-")) for end in ends}) == 1 else 1
+            cut |= to_number(with_point(cells[-1])) is None
+            cut |= len(ends) >= 20 and len(cells[-1].lstrip("+-")) < shortest - slack
+        if cut:
+            place = f"{self.source}, line {self.line + 1}"
+            if not self.options.drop_cut_line:
+                raise LhmcError(f"{place} is cut off, so the input is truncated; write it again")
+            feedback.warn(f"{place} is cut off, as by a killed job; dropped it")
+        return cut
+
+    def _keep(self, columns: Sequence[Column], lines: Sequence[int] | np.ndarray) -> None:
+        for pieces, column in zip(self.pieces, columns, strict=True):
+            pieces.append(column)
+        self.first_rows.append(self.rows)
+        self.line_numbers.append(lines)
+        self.rows += len(lines)
+        self.options.check_size(
+            self.source, self.rows * (self.width + 7 * sum(self.dialect.varying))
+        )
+
+    def _in_bulk(self, chunk: str) -> bool:
+        """Read the chunk with pandas if every line of it is a plain row."""
+        import warnings
+
+        import pandas as pd
+
+        dialect, count = self.dialect, chunk.count("\n")
+        if not chunk.isascii() or "\0" in chunk or "#" in chunk:
+            return False
+        if dialect.separator and chunk.count(dialect.separator) != count * (self.width - 1):
+            return False
+        try:
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                frame = pd.read_csv(
+                    io.BytesIO(chunk.encode()),
+                    sep=dialect.separator or r"\s+",
+                    decimal="," if dialect.decimal_comma and dialect.separator != "," else ".",
+                    header=None,
+                    names=range(self.width),
+                    index_col=False,
+                    dtype={j: float if v else "category" for j, v in enumerate(dialect.varying)},
+                    na_filter=False,
+                    skipinitialspace=True,
+                    low_memory=False,
+                )
+        except (ValueError, pd.errors.ParserWarning):
+            return False
+        if len(frame) != count:
+            return False
+        columns: list[Column] = []
+        for j, varying in enumerate(dialect.varying):
+            if varying:
+                columns.append(frame[j].to_numpy(copy=True))
+                continue
+            labels = [self._cell(to_text(x).strip()) for x in frame[j].cat.categories.tolist()]
+            codes = frame[j].cat.codes.to_numpy()
+            odd = dialect.names[j].casefold() in map(str.casefold, labels) and dialect.names[j]
+            if (
+                odd
+                or codes.min() < 0
+                or any(map(is_comment, labels))
+                or (not dialect.separator and "" in labels)
+            ):
+                return False
+            columns.append(self._compact(Coded(labels, codes)))
+        self._keep(columns, range(self.line + 1, self.line + count + 1))
+        self.line += count
+        return True
+
+    def _cell(self, cell: str) -> str:
+        return with_point(cell) if self.dialect.decimal_comma else cell
+
+    def _compact(self, column: Coded) -> Column:
+        """Many distinct cells that are all numbers are better held as floats."""
+        if len(column.labels) > 1000:
+            numbers = [to_number(label) for label in column.labels]
+            if None not in numbers:
+                return np.array(numbers)[column.codes]
+        return column
+
+    def by_line(self, lines: list[str], preamble: bool = False) -> None:
+        dialect, numbers = self.dialect, []
+        rows: list[list[str]] = []
+        for line in lines:
+            self.line += 1
+            if is_comment(line):
+                self.comments.append((self.rows + len(rows), line.strip()))
+            elif not (preamble or is_blank(line)):
+                cells = split(line, dialect.separator)
+                if dialect.header and [cell.casefold() for cell in cells] == dialect.header:
+                    self.breaks.append(self.rows + len(rows))
+                elif line.strip() not in dialect.preamble:
+                    rows.append(cells if len(cells) == self.width else self._refit(cells))
+                    numbers.append(self.line)
+        if rows:
+            columns = (
+                coded([self._cell(cell) for cell in cells]) for cells in zip(*rows, strict=True)
+            )
+            self._keep([self._compact(column) for column in columns], np.array(numbers))
+
+    def _refit(self, cells: list[str]) -> list[str]:
+        """Empty cells at the end of a line, or of the header, do not count."""
+        names = self.dialect.names
+        spare = cells[self.width :] if len(cells) > self.width else names[len(cells) :]
+        if any(spare) or (len(cells) < self.width and not self.dialect.header):
+            raise LhmcError(
+                f"{self.source}, line {self.line}, column {min(len(cells), self.width) + 1}: "
+                f"{len(cells)} cells where {self.width} are expected; mend or remove that line"
+            )
+        return (cells + [""] * self.width)[: self.width]
+
+    def table(self) -> Table:
+        given = [self._recoded(name) for name in self.dialect.names]
+        names = unique_names(given)
+        if twice := [name for name, own in zip(given, names, strict=True) if name and name != own]:
+            if loose(twice[0]) in self.options.known:
+                raise LhmcError(f"{self.source} has two columns '{twice[0]}'; remove one")
+            feedback.warn(f"{self.source} repeats the column '{twice[0]}'; copies get their number")
+        columns: dict[str, Column] = {}
+        for name, heading, pieces in zip(names, given, self.pieces, strict=True):
+            column = concatenate(pieces) if pieces else Coded([], np.zeros(0, int))
+            pieces.clear()
+            if isinstance(column, Coded):
+                column = Coded(list(map(self._recoded, column.labels)), column.codes)
+            if heading or not isinstance(column, Coded) or any(column.labels):
+                columns[name] = column
+        first_rows, line_numbers = self.first_rows, self.line_numbers
+
+        def line_of(row: int) -> int:
+            piece = bisect.bisect_right(first_rows, row) - 1
+            return int(line_numbers[piece][row - first_rows[piece]])
+
+        return Table(self.source, columns, line_of, self.breaks, comments=self.comments)
+
+    def _recoded(self, name: str) -> str:
+        """Text that was not UTF-8. A wrong guess cannot change a number, as those are ASCII."""
+        if not _UNDECODED.search(name):
+            return name
+        feedback.note(f"{self.source} is not UTF-8; its text is read as cp1252 (see --encoding)")
+        return name.encode("utf-8", "surrogateescape").decode("cp1252", "replace")

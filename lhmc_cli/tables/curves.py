@@ -1,0 +1,78 @@
+"""The rows of result tables that make one curve: what lhmc-fit fits and lhmc-plot draws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.streams.table import Table, to_number
+from lhmc_cli.tables import stages
+
+
+@dataclass(frozen=True)
+class Curve:
+    """``cells`` are those that all its rows share."""
+
+    cells: dict
+    parts: list[tuple[Table, np.ndarray]]
+
+    def numbers(self, name: str) -> np.ndarray:
+        return np.concatenate([table.numbers(name, rows) for table, rows in self.parts])
+
+    def abscissa(self, name: str) -> np.ndarray:
+        return np.concatenate([abscissa(table, name, rows) for table, rows in self.parts])
+
+    def where(self, keep: np.ndarray) -> "Curve":
+        masks = np.split(keep, np.cumsum([len(rows) for _, rows in self.parts])[:-1])
+        parts = zip(self.parts, masks, strict=True)
+        return Curve(self.cells, [(table, rows[mask]) for (table, rows), mask in parts])
+
+
+def abscissa(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
+    """Numbers, of which L may be inf or a shape; a shape counts as its geometric mean."""
+    if table.pick(name) != table.find("L"):
+        return table.numbers(name, rows)
+    values = table.floats(name, rows)
+    for i in np.flatnonzero(np.isnan(values)):
+        sides = [
+            to_number(side) or math.nan for side in table.cell(name, rows[i]).lower().split("x")
+        ]
+        if not math.prod(sides) > 0:
+            raise table.fault(name, rows[i], "is not a lattice size")
+        values[i] = math.prod(sides) ** (1 / len(sides))
+        feedback.note("a shape's L is taken as the geometric mean of its extents")
+    return values
+
+
+def curves(tables: Sequence[Table], along: Sequence[str], extra: Sequence[str] = ()) -> list[Curve]:
+    """Groups that agree in the run columns, the observable and ``extra``, but not in ``along``.
+
+    Under a named tuning ζ may vary within a group, and is then left empty.
+    """
+    found: dict[tuple, Curve] = {}
+    for table in tables:
+        columns = stages.run_columns(table)
+        columns |= {name: table.pick(name) for name in ["observable", *extra] if table.has(name)}
+        free = {table.find(name) for name in along}
+        if table.find("zeta") in free:
+            free.add(table.find("tuning"))
+        columns = {name: own for name, own in columns.items() if own not in free}
+        every_row = np.arange(len(table))
+        for rows in table.groups(columns.values()):
+            cells = stages.run_cells(table, rows, columns)
+            key = tuple(sorted((cells | {"zeta": _fixed_zetas(cells)}).items()))
+            curve = found.setdefault(key, Curve(cells, []))
+            curve.parts.append((table, every_row[rows]))
+            if curve.cells.get("zeta") != cells.get("zeta"):
+                curve.cells["zeta"] = None
+    return list(found.values())
+
+
+def _fixed_zetas(cells: dict) -> tuple:
+    """The parts of ζ that no named tuning chose."""
+    zetas, names = str(cells.get("zeta")).split("/"), str(cells.get("tuning") or "fixed").split("/")
+    if len(names) == len(zetas):
+        zetas = [zeta for zeta, name in zip(zetas, names, strict=True) if name.lower() == "fixed"]
+    return tuple(to_number(zeta) or zeta for zeta in zetas)

@@ -1,0 +1,71 @@
+"""Which stage of the pipeline wrote a table, and the cells that name its runs."""
+
+from collections.abc import Iterable
+
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.runs import COLUMNS, Run
+from lhmc_cli.streams.table import Rows, Table, typed
+
+# Each kind of table: the columns that tell it, and the command that writes it.
+_STAGES = {
+    "fit": (("model", "parameter", "value"), "lhmc-fit"),
+    "fitted": (("observable", "model", "fit"), "lhmc-fit"),
+    "exponents": (("observable", "exponent"), "lhmc-fit --exponents"),
+    "matrix": (("scheme", "basis", "averaged"), "lhmc-matrix"),
+    "lags": (("observable", "t", "C", "cumulative"), "--lags"),
+    "poles": (("observable", "b_re", "b_im"), "lhmc-exact --poles"),
+    "acf": (("observable", "A", "A_err", "n_eff"), "lhmc-acf"),
+    "exact": (("observable", "A", "tau_int"), "lhmc-exact"),
+    "series": (("scheme", "zeta", "chain", "sweep"), "lhmc-simulate"),
+}
+KNOWN = [*COLUMNS, "observable", "A", "A_err", "chain", "sweep", "method"]
+
+
+def stage(table: Table) -> str | None:
+    return next((name for name, (columns, _) in _STAGES.items() if table.has(*columns)), None)
+
+
+def reject(table: Table, stages: list[str], remedy: str) -> None:
+    if (found := stage(table)) in stages:
+        raise LhmcError(f"{table.source} is the output of {_STAGES[str(found)][1]}; {remedy}")
+
+
+def run_columns(table: Table) -> dict[str, str]:
+    """From our name for each run column that the table has, to the table's own spelling."""
+    found = {name: table.find(name) for name in COLUMNS}
+    return {name: own for name, own in found.items() if own is not None}
+
+
+def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, str | int | float]:
+    """The cells of the first of these rows, to pass on."""
+    row = table.row(rows, 0)
+    cells = {name: typed(table.cell(own, row)) for name, own in columns.items()}
+    for name, cell in cells.items():
+        if name in ("d", "m", "sweeps") and isinstance(cell, str) and table.has("scheme"):
+            raise table.fault(columns[name], row, "is not a finite number")
+        if name in ("m", "zeta") and isinstance(cell, int):
+            cells[name] = float(cell)
+        elif name in ("d", "L", "sweeps") and isinstance(cell, float) and cell.is_integer():
+            cells[name] = int(cell)
+        elif name in ("scheme", "tuning", "L") and isinstance(cell, str) and ":" not in cell:
+            cells[name] = cell.lower()
+    return cells
+
+
+def describe(cells: dict) -> str:
+    return " ".join(f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in cells.items())
+
+
+def has_matrices(table: Table) -> bool:
+    return stage(table) == "matrix" or "M" in table.arrays
+
+
+def column_names(runs: Iterable[Run]) -> list[str]:
+    """``sweeps`` is written only if some step has more than one."""
+    several = any(max(len(run.zetas), 1) * run.every > 1 for run in runs)
+    return [name for name in COLUMNS if several or name != "sweeps"]
+
+
+def array_key(name: str, index: int, runs: int) -> str:
+    """Where a run's array is in an NPZ."""
+    return name if runs == 1 else f"run{index}.{name}"
