@@ -7,4 +7,4 @@ The public Python surface is this module's ``__all__`` and that of ``lhmc_cli.mo
 from lhmc_cli.errors import LhmcError, Refused
 
 __all__ = ["LhmcError", "Refused", "__version__"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"

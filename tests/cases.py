@@ -1,7 +1,7 @@
 """Series with a known A, drawn by circulant embedding from their exact C(t)."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from lhmc_cli.simulate import simulate
 
 HORIZON = 2**14
 T = np.arange(HORIZON + 1)
+
+
+@lru_cache(4)
+def amplitudes(correlation, size):
+    C = correlation()
+    return np.sqrt(np.fft.rfft(np.r_[C, np.zeros(size - 2 * HORIZON - 1), C[:0:-1]]).real.clip(0))
 
 
 @dataclass(frozen=True)
@@ -27,10 +33,8 @@ class Gaussian:
 
     def draw(self, n, seed):
         size = 1 << (n + 2 * HORIZON).bit_length()
-        C = self.C()
-        power = np.fft.rfft(np.r_[C, np.zeros(size - 2 * HORIZON - 1), C[:0:-1]]).real.clip(0)
         white = np.random.default_rng(seed).standard_normal(size)
-        x = np.fft.irfft(np.fft.rfft(white) * np.sqrt(power))[:n]
+        x = np.fft.irfft(np.fft.rfft(white) * amplitudes(self.C, size))[:n]
         return {"": lambda v: v, "square": np.square, "exp": np.exp}[self.transform](x)
 
 

@@ -7,6 +7,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from lhmc_cli import feedback  # noqa: E402
+from lhmc_cli.streams import files  # noqa: E402
 
 settings.register_profile("lhmc", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("lhmc")
@@ -16,6 +17,7 @@ pytest.register_assert_rewrite("tests.tools")
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(files, "claimed", {})
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import io
 import os
 import pty
 import re
+import shlex
 import subprocess
 import sys
 from contextlib import suppress
@@ -79,3 +80,28 @@ def on_terminal(command):
                 shown += data
     os.close(ours)
     return re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", shown.decode())
+
+
+def call(command):
+    """One tool in this process, which is quicker. It raises what the executable would report."""
+    from lhmc_cli import feedback
+    from lhmc_cli.commands.entry import application
+    from lhmc_cli.streams import files
+
+    tool, *arguments = shlex.split(command.removeprefix("lhmc-"))
+    heard, before = feedback.Listener(), feedback._listener
+    messages = []
+    heard.note = heard.warn = messages.append
+    feedback.install(heard)
+    files.claimed.clear()
+    try:
+        application(tool).main([*arguments, "--out", "called.csv"], standalone_mode=False)
+    finally:
+        feedback.install(before)
+    return Result(0, Path("called.csv").read_bytes(), "\n".join(messages))
+
+
+def refuses(command, words):
+    with pytest.raises(ValueError, match=re.escape(words)) as error:
+        call(command)
+    assert type(error.value).__module__ == "lhmc_cli.errors"

@@ -78,7 +78,7 @@ class _Problem:
         norms = np.abs(J).max(axis=0)
         if not (np.all(np.isfinite(J)) and np.all(np.isfinite(residuals)) and norms.all()):
             return values
-        step = np.linalg.lstsq(J / norms, residuals)[0] / norms
+        step = np.linalg.lstsq(J / norms, residuals, rcond=None)[0] / norms
         return {**values, **{name: values[name] + s for name, s in zip(names, step, strict=True)}}
 
     def chi2(self, values: Mapping[str, float]) -> float:

@@ -16,6 +16,9 @@ from lhmc_cli import feedback
 from lhmc_cli.commands import TOOLS
 from lhmc_cli.commands.terminal import Terminal
 from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
+from lhmc_cli.machine import hold_blas
+
+_STOPPING = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2", "ALRM", "XCPU")
 
 
 def application(tool: str | None, only: str | None = None) -> Any:
@@ -56,11 +59,10 @@ def _run(tool: str | None) -> NoReturn:
     arguments = sys.argv[1:]
     only = arguments[0] if tool is None and arguments and arguments[0] in TOOLS else None
     terminal = Terminal(f"lhmc-{tool or only}" if tool or only else "lhmc")
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (getattr(signal, f"SIG{name}") for name in _STOPPING):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, partial(_stop, terminal))
-    if (tool or only) in ("acf", "fit", "plot"):  # their matrices are too small to gain by threads
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    hold_blas()
     feedback.install(terminal)
     if tool is None and not arguments:
         arguments = ["--help"]

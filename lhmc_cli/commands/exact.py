@@ -1,9 +1,12 @@
 """lhmc-exact."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import islice
 from typing import Annotated
 
 import numpy as np
@@ -15,8 +18,9 @@ from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.exact import results
 from lhmc_cli.exact.covariance import Covariance
-from lhmc_cli.exact.limits import MAX_SECONDS, Task
+from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
 from lhmc_cli.exact.plan import plan
+from lhmc_cli.machine import blas_threads
 from lhmc_cli.model.tunings import Zeta
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table
@@ -29,6 +33,7 @@ EXAMPLES = [
     "lhmc-exact -L 256:4096:x2 -m 0.25 | lhmc-fit",
     "lhmc-exact -s even-odd -d 2 -m 0.01 -z best",
 ]
+_MAX_ROWS = 10**9
 _COLUMNS = {
     "sum": ["A", "tau_int", "method"],
     "lags": ["t", "C", "cumulative"],
@@ -81,14 +86,21 @@ def command(
     given = requests.given_lists(**asdict(asked_for), every=every)
     tables = inputs.source_tables(given, files, options)
     if len(tables) == 1 and "M" in tables[0].arrays and not tables[0].has("m"):
-        target.write(Output(names, list(_sampler(tables[0], given, task, exp_time))))
+        with blas_threads(tables[0].arrays["M"].size ** 0.5):
+            target.write(Output(names, list(_sampler(tables[0], given, task, exp_time))))
         return
     asked = requests.gather(given, tables, options, "inf")
     for request in asked:  # so that a refusal comes before any work
         run = request.run if request.run.zetas else replace(request.run, zetas=(Zeta.of(1),))
         _explained(partial(_plans, replace(request, run=run), task, exp_time), request)
-    blocks = _answers(asked, task, exp_time, scheduler)
-    target.write(Output(stages.column_names(r.run for r in asked) + names, blocks))
+    rows = len(asked) * (task.lags + 1)
+    if rows > _MAX_ROWS:
+        raise Refused(f"{rows:.3g} rows are past the limit of {_MAX_ROWS:g}; ask for fewer lags")
+    target.allow(rows, 3)
+    with closing(_answers(asked, task, exp_time, scheduler)) as answers:
+        # Where they fit, all come before any is written, so a failure leaves no partial table.
+        blocks = list(answers) if rows <= MAX_LAGS else answers
+        target.write(Output(stages.column_names(r.run for r in asked) + names, blocks, rows))
 
 
 def _explained(work: partial, request: Request) -> dict:
@@ -142,25 +154,33 @@ def answer(request: Request, task: Task, exp_time: bool) -> dict:
     return cells
 
 
-def _answers(asked: list[Request], task: Task, exp_time: bool, scheduler: str | None) -> list[dict]:
-    """All of them before any is written, so that a failure leaves no partial table in a pipe."""
+def _answers(
+    asked: list[Request], task: Task, exp_time: bool, scheduler: str | None
+) -> Generator[dict, None, None]:
+    with ExitStack() as stack:
+        pending: Iterator[partial] = (partial(answer, r, task, exp_time) for r in asked)
+        if scheduler is not None:
+            from lhmc_cli.cluster import connect
 
-    def collect(pending: list[partial]) -> list[dict]:
-        blocks = []
-        with feedback.progress("runs", len(asked)) as advance:
-            for work, request in zip(pending, asked, strict=True):
-                blocks.append(_explained(work, request))
-                for warning in blocks[-1]["warnings"]:
-                    feedback.warn(warning)
-                advance(1)
-        return blocks
+            pool, _ = stack.enter_context(connect(scheduler))
+            futures = (partial(pool.submit(work).result) for work in pending)
+            pending = _ahead(futures, MAX_LAGS // (task.lags + 1))
+        advance = stack.enter_context(feedback.progress("runs", len(asked)))
+        for work, request in zip(pending, asked, strict=True):
+            cells = _explained(work, request)
+            for warning in cells["warnings"]:
+                feedback.warn(warning)
+            advance(1)
+            yield cells
 
-    if scheduler is None:
-        return collect([partial(answer, request, task, exp_time) for request in asked])
-    from lhmc_cli.cluster import connect
 
-    with connect(scheduler) as (pool, _):
-        return collect([partial(pool.submit(answer, r, task, exp_time).result) for r in asked])
+def _ahead(items: Iterator[partial], count: int) -> Iterator[partial]:
+    """The same items, each made this many places before it is needed."""
+    made = deque(islice(items, count))
+    for item in items:
+        made.append(item)
+        yield made.popleft()
+    yield from made
 
 
 def _sampler(

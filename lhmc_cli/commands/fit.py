@@ -9,7 +9,7 @@ from lhmc_cli import feedback
 from lhmc_cli.analysis.fitting import MODELS, Fit, fit, parameter_names
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import to_number
@@ -85,7 +85,9 @@ def command(
     o.at_most_one(residuals=residuals, curve=curve, exponents=exponents)
     models, bounds = _models(model), o.interval(limits, "--range")
     held = _held(fix or [], models)
-    points = None if curve is None else min(o.count(curve, "--curve", 2), _MAX_CURVE)
+    points = None if curve is None else o.count(curve, "--curve", 2)
+    if points and points > _MAX_CURVE:
+        raise Refused(f"--curve {curve} is past the limit of {_MAX_CURVE} points; ask for fewer")
     if x is None and "z" in models and len(models) > 1:
         raise UsageError(
             "the model z runs along m and the others along L; fit it alone, or give --x"

@@ -9,8 +9,9 @@ from lhmc_cli import feedback
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import Refused, UsageError
-from lhmc_cli.exact.limits import MAX_BYTES, MAX_SECONDS
+from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.exact.matrices import pieces
+from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.runs import Run
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.write import destination
@@ -110,11 +111,7 @@ def _check(chosen: dict[Run, list[str]]) -> None:
                 "give the options straight to lhmc-exact, which needs none"
             )
         count += 9 * links * len(run.zetas) + sum(pieces.check(run, piece) for piece in own)
-    if 16 * count > MAX_BYTES:
-        raise Refused(
-            f"these matrices would take up to {16e-9 * count:.3g} GB, past the limit of "
-            f"{MAX_BYTES / 1e9:g} GB; ask for fewer or smaller ones"
-        )
+    allow_memory("these matrices", 16 * count, "ask for fewer or smaller ones")
     for run, own in chosen.items():
         if _averaged(run, own):
             feedback.note(

@@ -16,7 +16,7 @@ from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.feedback import printable
 from lhmc_cli.plot import paper, pictures
 from lhmc_cli.plot.picture import Panel
-from lhmc_cli.streams.files import check_writable, opened
+from lhmc_cli.streams.files import claim, opened
 
 EXAMPLES = [
     "lhmc-exact -s even-odd -d 2 -m 0.2 -o mag --lags 60 | lhmc-plot",
@@ -82,12 +82,9 @@ def command(
     Several inputs overlay.
     """
     form = os.path.splitext(out or "")[1].lower().lstrip(".")
-    if out is not None:
-        if form not in paper.FORMATS:
-            raise UsageError(
-                f"cannot tell a picture format from '{out}'; end it in .png, .svg or .pdf"
-            )
-        check_writable(out)
+    if out is not None and form not in paper.FORMATS:
+        raise UsageError(f"cannot tell a picture format from '{out}'; end it in .png, .svg or .pdf")
+    claim(out, "stdout" if out is None else "--out")
     limits = o.interval(xlim, "--xlim"), o.interval(ylim, "--ylim")
     options = inputs.read_options(reading, series=True)
     tables = inputs.read_tables(files, options, "give a table as FILE or on stdin")
@@ -95,7 +92,7 @@ def command(
     for name in groups or []:
         if not any(table.has(name) for table in tables):
             tables[0].pick(name)
-    panels, shared = pictures.panels(tables, x, y, groups, label or [])
+    panels, shared = pictures.panels(tables, x, y, groups, label or [], limits[0])
     panels = [
         _finished(replace(p, logx=logx, logy=logy, xlim=limits[0], ylim=limits[1])) for p in panels
     ]

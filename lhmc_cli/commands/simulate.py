@@ -1,5 +1,6 @@
 """lhmc-simulate."""
 
+import math
 import os
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -12,14 +13,13 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.errors import Refused, UsageError
-from lhmc_cli.exact.limits import MAX_BYTES, MAX_SECONDS
-from lhmc_cli.machine import available_cores
+from lhmc_cli.exact.limits import MAX_SECONDS
+from lhmc_cli.machine import allow_memory, available_cores, blas_threads
 from lhmc_cli.model.runs import Run
-from lhmc_cli.simulate.jobs import make_jobs
+from lhmc_cli.simulate.jobs import Job, make_jobs
 from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
 from lhmc_cli.simulate.store import Store
-from lhmc_cli.streams.files import check_writable
+from lhmc_cli.streams.files import claim
 from lhmc_cli.streams.output import Block, Output
 from lhmc_cli.streams.write import Destination, destination
 from lhmc_cli.tables import requests, stages
@@ -72,8 +72,8 @@ def command(
         o.text(
             "--checkpoint",
             metavar="FILE",
-            help="Keep the run here. The same command resumes it, and writes the whole "
-            "series again.",
+            help="Keep the run here. The same command resumes it, or with a larger -n "
+            "extends it, and writes the whole series again.",
         ),
     ] = None,
     save_field: Annotated[
@@ -97,27 +97,22 @@ def command(
     }
     threads = min(o.count(jobs, "--jobs", 1), _MAX_THREADS) if jobs else available_cores()
     target = destination(writing.form, writing.out)
-    _check_paths(target.path, checkpoint, save_field)
+    for flag, path in [("--checkpoint", checkpoint), ("--save-field", save_field)]:
+        if path is not None:
+            claim(path, flag)
+    if checkpoint is not None:
+        claim(f"{checkpoint}-journal", "the checkpoint's journal")
     options = inputs.read_options(reading)
     given = requests.given_lists(**asdict(asked_for), every=every)
     tables = inputs.source_tables(given, files, options)
-    asked = [
-        requests.with_best(r, MAX_SECONDS) for r in requests.gather(given, tables, options, None)
-    ]
-    measured = measured_by_run(asked)
-    runs, names = list(measured), [own.name for own in next(iter(measured.values()))]
-    rows = len(runs) * counts["chains"] * counts["n"]
-    if target.format == "npz" and (needed := 8.0 * rows * (1 + len(names))) > MAX_BYTES:
-        raise Refused(
-            f"an NPZ is built in memory, and {needed / 1e9:.3g} GB is past the limit of "
-            f"{MAX_BYTES / 1e9:g} GB; write CSV, or use --every"
-        )
-    work = make_jobs(runs, list(measured.values()), seed=seed or 0, start=start, **counts)
-    exact = exact_cells(runs, requests.exact_values(tables, options), names)
-    columns = [*stages.column_names(runs), "chain", "sweep", *names]
-    columns += dict.fromkeys(name for cells in exact.values() for name in cells)
-    if not all(run.ergodic for run in runs):
-        feedback.warn("zeta = 2 is not ergodic: the energy never changes")
+    asked = requests.gather(given, tables, options, None)
+
+    def jobs_for(seed: int, rounded: bool = True) -> list[Job]:
+        measured = measured_by_run([requests.with_best(r, MAX_SECONDS, rounded) for r in asked])
+        return make_jobs(list(measured), list(measured.values()), seed=seed, start=start, **counts)
+
+    work = jobs_for(seed or 0)
+    _check_size(work, target, bool(save_field))
     with ExitStack() as stack:
         pool: Executor
         if scheduler is None:
@@ -131,21 +126,31 @@ def command(
             seed = int.from_bytes(os.urandom(6)) if store.seed is None else store.seed
             work = [replace(job, seed=seed) for job in work]
             feedback.note(f"seed {seed}; give --seed {seed} to repeat this run")
+        if store.mismatch(work) and not all(request.run.zetas for request in asked):
+            with blas_threads(math.inf):  # as they were when format 1 took the digits of best
+                older = jobs_for(seed, rounded=False)
+            work = work if store.mismatch(older) else older
+        runs = list(dict.fromkeys(job.run for job in work))
+        names = [observable.name for observable in work[0].observables]
+        exact = exact_cells(runs, requests.exact_values(tables, options), names)
+        columns = [*stages.column_names(runs), "chain", "sweep", *names]
+        columns += dict.fromkeys(name for cells in exact.values() for name in cells)
+        if not all(run.ergodic for run in runs):
+            feedback.warn("zeta = 2 is not ergodic: the energy never changes")
         schedule = Schedule(
             work, store, pool, threads, updates=updates, keep_fields=bool(save_field)
         )
         blocks = stack.enter_context(closing(_blocks(schedule, names, exact)))
-        target.write(Output(columns, blocks, rows))
+        target.write(Output(columns, blocks, sum(job.n * len(job.chains) for job in work)))
         if save_field:
             _save_fields(schedule, runs, save_field)
 
 
-def _check_paths(*paths: str | None) -> None:
-    named = [path for path in paths if path is not None]
-    for path in named:
-        check_writable(path)
-    if len(set(map(os.path.realpath, named))) < len(named):
-        raise UsageError("--out, --checkpoint and --save-field need a file each")
+def _check_size(work: list[Job], target: Destination, keeps_fields: bool) -> None:
+    target.allow(sum(job.n * len(job.chains) for job in work), 1 + len(work[0].observables))
+    if keeps_fields:
+        sites = sum(job.run.lattice.volume * len(job.chains) for job in work)
+        allow_memory("--save-field", 16.0 * sites, "use fewer chains or a smaller L")
 
 
 def _blocks(

@@ -13,6 +13,16 @@ _PATIENCE = 0.4  # seconds before a bar appears, so that quick work never import
 _DEPTH = 2
 
 
+def _wrapped(line: str) -> str:
+    """Between words, where a terminal would break at its last column."""
+    import textwrap
+
+    width = os.environ.get("COLUMNS", "")
+    columns = int(width) if width.isdecimal() else os.get_terminal_size(2).columns
+    options: Any = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(line, columns or 80, subsequent_indent="  ", **options)
+
+
 class _Work:
     def __init__(self, label: str, total: float) -> None:
         self.label, self.total, self.done = label, total, 0.0
@@ -29,11 +39,13 @@ class Terminal(Listener):
         self.bars: Any = None
 
     def say(self, kind: str, message: str) -> None:
-        """One line, once."""
+        """Once. It is one line, unless a terminal is too narrow for it."""
         line = f"{self.name}: {kind}: {printable(message)}"
         if line in self.said or sys.stderr is None:
             return
         self.said.add(line)
+        if sys.stderr.isatty():
+            line = _wrapped(line)
         if (bars := self.bars) is not None:
             bars.console.print(line, markup=False, emoji=False, highlight=False, soft_wrap=True)
         else:

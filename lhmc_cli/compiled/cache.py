@@ -1,26 +1,32 @@
 """Compile kernels once per version of their source, into a folder the user can write.
 
-numba's own cache sits beside the source, which may be read-only, and does not notice a change in
-a function that the kernel calls. So the folder is ours, and its name is a hash of all kernel code.
+numba's own cache sits beside the source, does not notice a change in a function that the kernel
+calls, and keeps an index that two processes can corrupt. Ours is a folder named by a hash of all
+kernel code, with one self-checking file for each compiled signature and no index.
 """
 
 import hashlib
 import os
+import pickle
+import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
 from lhmc_cli import feedback
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("compiled/*.py", "simulate/kernels/*.py", "exact/algebra/*_kernel.py")
 
-# For the pieces of a kernel. No fastmath: the same seed must give the same bits everywhere.
+# For the pieces of a kernel. No fastmath: a sweep must give the same bits on every processor.
 piece: Any = numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
 
 
@@ -43,29 +49,42 @@ def folder() -> str | None:
     return None
 
 
-class _Announcer(event.Listener):
-    """numba raises its compile event only when the cache has missed."""
+class _Cache(NullCache):
+    """Whatever is wrong with a file or the folder, the only cost is to compile again."""
 
-    def __init__(self, dispatcher: Any) -> None:
-        self.dispatcher = dispatcher
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__}.{function.__name__}"
 
-    def on_start(self, happening: Any) -> None:
-        if happening.data["dispatcher"] is self.dispatcher:
-            then = "later runs reuse it" if folder() else "set NUMBA_CACHE_DIR to keep it"
-            feedback.note(f"compiling a kernel, which takes a few seconds; {then}")
+    def _path(self, signature: Any, codegen: Any) -> Path | None:
+        key = repr((self.name, signature, codegen.magic_tuple(), sys.version))
+        home = folder()
+        return Path(home, f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc") if home else None
 
-    def on_end(self, happening: Any) -> None:
-        """Nothing to add."""
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with suppress(OSError):
+            path = self._path(signature, context.codegen())
+            data = path.read_bytes() if path else b""
+            if path and data[:32] == hashlib.sha256(path.name.encode() + data[32:]).digest():
+                return CompileResult._rebuild(context, *pickle.loads(data[32:]))
+        then = "later runs reuse it" if folder() else "set NUMBA_CACHE_DIR to keep it"
+        feedback.note(f"compiling a kernel, which takes a few seconds; {then}")
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if (path := self._path(signature, result.codegen)) is None:
+            return
+        data, draft = dumps(result._reduce()), path.with_suffix(f".{os.urandom(6).hex()}")
+        with suppress(OSError):
+            try:
+                draft.write_bytes(hashlib.sha256(path.name.encode() + data).digest() + data)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Decorate an entry point: compiled on first use, cached, and free of the GIL."""
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder() or previous
-    try:
-        options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-        dispatcher = numba.njit(cache=folder() is not None, **options)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
-    event.register("numba:compile", _Announcer(dispatcher))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    dispatcher._cache = _Cache(function)
     return dispatcher

@@ -1,7 +1,7 @@
 """Eight-lane vectors of float64 and uint64 for numba, as LLVM's own vector types.
 
 Left to itself the compiler stops at 256 bits and cannot vectorise a recurrence. Written out, the
-same code becomes AVX-512, AVX2 or NEON, and gives the same bits on each. The arithmetic operators
+same code becomes AVX-512, AVX2 or NEON, and rounds the same on each. The arithmetic operators
 work lane by lane and broadcast scalars. Everything here is callable only from compiled code.
 """
 

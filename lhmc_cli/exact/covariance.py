@@ -10,6 +10,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import Refused
+from lhmc_cli.machine import blas_threads
 
 UNDERFLOW = 1e-280
 
@@ -59,32 +60,39 @@ class Covariance(ABC):
 
 
 class Deferred(Covariance):
-    """A part that is built when first used, so that a whole grid can be vetted at no cost."""
+    """A part that is built when first used, so that a whole grid can be vetted at no cost.
 
-    def __init__(self, method: str, build: Callable[[], Covariance]) -> None:
-        self.method, self._build = method, build
+    ``order`` is that of the dense matrices it works with.
+    """
+
+    def __init__(self, method: str, build: Callable[[], Covariance], order: float = 0) -> None:
+        self.method, self._build, self._order = method, build, order
 
     @cached_property
     def _part(self) -> Covariance:
         return self._build()
 
+    def _ask(self, name: str, *arguments: int) -> Any:
+        with blas_threads(self._order):
+            return getattr(self._part, name)(*arguments)
+
     def lags(self, n: int) -> np.ndarray:
-        return self._part.lags(n)
+        return self._ask("lags", n)
 
     def total(self) -> float:
-        return self._part.total()
+        return self._ask("total")
 
     def variance(self) -> float:
-        return self._part.variance()
+        return self._ask("variance")
 
     def poles(self) -> Poles:
-        return self._part.poles()
+        return self._ask("poles")
 
     def rate(self) -> float:
-        return self._part.rate()
+        return self._ask("rate")
 
     def exponentials(self) -> "Exponentials":
-        return self._part.exponentials()
+        return self._ask("exponentials")
 
 
 class Sum(Covariance):

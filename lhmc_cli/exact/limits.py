@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lhmc_cli.errors import Refused
+from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.runs import Run
 
 MAX_SECONDS = 600.0
-MAX_BYTES = 4e9
 MAX_LAGS = 10**7
 MAX_EIGEN = 2048  # the largest matrix whose eigenvalues are found
 MAX_POLES = 256  # the largest matrix that is split into partial fractions
@@ -28,11 +28,7 @@ class Task:
 
     def allow(self, seconds: float, size: float, remedy: str = SMALLER) -> None:
         """Refuse work with this estimated time, and memory in bytes, if either is too much."""
-        if size > MAX_BYTES:
-            raise Refused(
-                f"this would need about {size / 1e9:.3g} GB, past the limit of "
-                f"{MAX_BYTES / 1e9:g} GB; {remedy}"
-            )
+        allow_memory("this", size, remedy)
         if seconds > self.max_seconds:
             raise Refused(
                 f"this would take about {_duration(seconds)}, past the limit of "

@@ -10,7 +10,6 @@ from lhmc_cli.errors import Refused
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Sum
 from lhmc_cli.exact.forms import Higher, Linear, Quadratic, Vector, split
 from lhmc_cli.exact.limits import (
-    MAX_BYTES,
     SMALLER,
     Task,
     dense_cost,
@@ -20,6 +19,7 @@ from lhmc_cli.exact.limits import (
     settling_steps,
 )
 from lhmc_cli.exact.routes import closed_form, pair_blocks
+from lhmc_cli.machine import MAX_BYTES
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
@@ -139,13 +139,14 @@ def _randomised(run: Run, form: Quadratic, task: Task) -> Covariance:
         require_precise(run, task)
         if task.spectral:
             task.spectral_seconds(run.lattice.volume**2)
-        return Deferred("quadratic-matrix", lambda: quadratic_matrix.mean_covariance(run, form))
+        build = partial(quadratic_matrix.mean_covariance, run, form)
+        return Deferred("quadratic-matrix", build, run.lattice.volume**2)
     if run.scheme.kind == "random":
         task.allow(*rank_one.cost(run, task))
         return Deferred("rank-one", lambda: rank_one.quadratic(run, form))
     require_precise(run, task)
     task.allow(*hadamard.cost(run, form, task))
-    return Deferred("hadamard", lambda: hadamard.quadratic(run, form))
+    return Deferred("hadamard", lambda: hadamard.quadratic(run, form), run.lattice.volume / 4)
 
 
 def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALLER) -> Covariance:
@@ -179,4 +180,4 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALL
         options.append(("sweeps", (seconds + _NUMBA_START, size), swept))
     method, cost, build = min(options, key=lambda o: (o[1][1] > MAX_BYTES, o[1][0]))
     task.allow(*cost, remedy)
-    return Deferred(method, build)
+    return Deferred(method, build, run.lattice.volume * (method in ("dense", "stein")))

@@ -117,7 +117,11 @@ def _relabel(run: Run, named: str) -> Run:
             (zeta if name == "fixed" else tunings.tuned(name, run.mass, run.lattice.d), zeta)
             for name, zeta in zip(names, run.zetas, strict=True)
         ]
-        if all(math.isclose(ours.value, given.value, rel_tol=1e-9) for ours, given in pairs):
+        if all(
+            math.isclose(ours.value, given.value, rel_tol=1e-9)
+            or float(f"{ours.value:.7g}") == given.value
+            for ours, given in pairs
+        ):  # as a .txt table has it
             return replace(run, zetas=tuple(ours for ours, _ in pairs), tuning=named)
     feedback.warn(f"{run}: zeta is not the tuning '{named}'; using the number, as tuning 'fixed'")
     return run

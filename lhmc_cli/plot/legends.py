@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lhmc_cli.plot.picture import NEUTRAL, Style, Trace
+from lhmc_cli.plot.picture import NEUTRAL, Style, Trace, literal
 from lhmc_cli.tables import stages
 
 
@@ -36,14 +36,15 @@ def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[
         repeated = repeats[key, item.role] > 1
         given = labels[item.source] if item.source < len(labels) else ""
         role = (item.role or "measured") if roles_differ and not given else ""
-        origin = given or (sources[item.source] if repeated and len(sources) > 1 else "")
+        origin = given or (literal(sources[item.source]) if repeated and len(sources) > 1 else "")
         colour = NEUTRAL
         if repeated or repeats[key, ""] < 2:
             colour = colours.setdefault((key, item.source if repeated else -1), len(colours))
-        label = ", ".join(filter(None, [key, origin, role]))
+        label = ", ".join(filter(None, [literal(key), origin, literal(role)]))
         traces.append(Trace(label, item.x, item.y, item.error, item.style, colour))
     shared = {name: own[name] for own in cells for name in own if name not in varying}
-    return traces, words({k: v for k, v in shared.items() if k not in ("chain", "method")})
+    title = words({k: v for k, v in shared.items() if k not in ("chain", "method")})
+    return traces, literal(title)
 
 
 def essential(cells: dict) -> dict:

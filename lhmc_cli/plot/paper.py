@@ -8,7 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from lhmc_cli.plot.picture import NEUTRAL, Panel, Trace, envelope
+from lhmc_cli.errors import UsageError
+from lhmc_cli.plot.picture import NEUTRAL, Panel, Trace, envelope, literal
 
 FORMATS = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 # Okabe and Ito's colours, which survive colour blindness; the markers survive grey print.
@@ -42,11 +43,7 @@ _SYMBOLS = {
 def _axis_label(name: str) -> str:
     """Our own column names as mathematics. Any other text stays text."""
     match = re.fullmatch(r"(1/)?(zeta|tau_int|L2|m2|[ABCLdmt])", name)
-    return f"${match[1] or ''}{_SYMBOLS.get(match[2], match[2])}$" if match else _literal(name)
-
-
-def _literal(text: str) -> str:
-    return text.replace("$", r"\$")
+    return f"${match[1] or ''}{_SYMBOLS.get(match[2], match[2])}$" if match else literal(name)
 
 
 def save(stream: IO[bytes], panels: list[Panel], title: str, form: str) -> None:
@@ -72,8 +69,16 @@ def save(stream: IO[bytes], panels: list[Panel], title: str, form: str) -> None:
             axes.set_visible(False)
         _legend(figure, entries)
         if title:
-            figure.suptitle(_literal(title), fontsize=10, wrap=True)
-        figure.savefig(stream, format=form, dpi=200, metadata=FORMATS[form])
+            figure.suptitle(title, fontsize=10, wrap=True)
+        try:
+            figure.savefig(stream, format=form, dpi=200, metadata=FORMATS[form])
+        except ValueError as error:
+            if "Parse" not in str(error):
+                raise
+            raise UsageError(
+                f"cannot typeset '{str(error).strip().splitlines()[0]}' in --title or --label; "
+                r"mend it, or write \$ for a dollar sign"
+            ) from None
 
 
 def _legend(figure: Any, entries: dict[str, Any]) -> None:
@@ -83,9 +88,7 @@ def _legend(figure: Any, entries: dict[str, Any]) -> None:
         columns = max(1, min(len(labels), 4, 86 // (8 + max(map(len, labels)))))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / columns))
         handles = [entries[label] for label in labels]
-        figure.legend(
-            handles, list(map(_literal, labels)), loc="outside lower center", ncols=columns
-        )
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 
 def _image(axes: Any, panel: Panel) -> None:
@@ -95,7 +98,7 @@ def _image(axes: Any, panel: Panel) -> None:
     shown = axes.imshow(image, vmax=top, interpolation="nearest", aspect="auto", **scale)
     axes.figure.colorbar(shown, ax=axes)
     axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
-    axes.set_title(_literal(panel.title), fontsize=10)
+    axes.set_title(literal(panel.title), fontsize=10)
     axes.locator_params(integer=True)
 
 
@@ -109,7 +112,7 @@ def _panel(axes: Any, panel: Panel) -> list[tuple[str, Any]]:
     if low < 0 < high:
         axes.axhline(0, color="0.75", linewidth=0.6, zorder=0)
     if panel.categories:
-        axes.set_xticks(range(len(panel.categories)), list(map(_literal, panel.categories)))
+        axes.set_xticks(range(len(panel.categories)), list(map(literal, panel.categories)))
     for axis in [axes.xaxis] * panel.logx + [axes.yaxis] * panel.logy:
         _plain_ticks(axis)
     return entries

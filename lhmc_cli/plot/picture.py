@@ -45,6 +45,11 @@ class Panel:
     categories: list[str] = field(default_factory=list)
 
 
+def literal(text: str) -> str:
+    """Labels and titles are typeset between dollar signs. This keeps text from a file as it is."""
+    return text.replace("$", r"\$")
+
+
 def envelope(x: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """A long series cut down to the extremes of each stretch, which draws the same."""
     if len(x) <= 2 * most:

@@ -12,19 +12,25 @@ from lhmc_cli.analysis.fitting import MODELS, model_curve, parameter_names
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.plot.heat_maps import heat_maps
 from lhmc_cli.plot.legends import Item, labelled
-from lhmc_cli.plot.picture import MAX_PANELS, Panel, Style
-from lhmc_cli.streams.table import Coded, Table, coded, to_number
+from lhmc_cli.plot.picture import MAX_PANELS, Panel, Style, envelope
+from lhmc_cli.streams.table import Coded, Rows, Table, coded, to_number
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
 from lhmc_cli.tables.chains import roles
 from lhmc_cli.tables.curves import Curve, curves
 
 MAX_TRACES = 200
+_SEEN = 2**17  # stretches of a long series that are kept, enough to zoom in with --xlim
 _ROW = "row"
 
 
 def panels(
-    tables: list[Table], x: str | None, y: str | None, by: list[str] | None, labels: list[str]
+    tables: list[Table],
+    x: str | None,
+    y: str | None,
+    by: list[str] | None,
+    labels: list[str],
+    limits: tuple[float, float] = (-math.inf, math.inf),
 ) -> tuple[list[Panel], str]:
     """The panels, and a title made of what all their curves share."""
     if any(stages.stage(table) == "matrix" or "M" in table.arrays for table in tables):
@@ -45,6 +51,8 @@ def panels(
             for item in _items(source, table, name, column, by, categories)
         ]
         span = np.concatenate([np.zeros(0), *(item.x[np.isfinite(item.x)] for item in items)])
+        if not span.size:
+            span = _default_span(name, power, limits)
         for source, table in enumerate(tables):
             items += (
                 _fitted(source, table, name, span, power) if stages.stage(table) == "fit" else []
@@ -68,7 +76,7 @@ def _extended(table: Table) -> Table:
     """With the row number, and the block side B of local-lex, as columns to plot against."""
     columns = dict(table.columns)
     if not table.has(_ROW) and stages.stage(table) is None:
-        columns[_ROW] = np.arange(1, len(table) + 1)
+        columns[_ROW] = np.arange(1.0, len(table) + 1)
     if table.has("scheme") and not table.has("B"):
         schemes = coded(table.columns[table.pick("scheme")])
         sides = [label.partition("local-lex:")[2] or "inf" for label in schemes.labels]
@@ -98,11 +106,9 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         ] else -1
     if stage == "fit":
         model = table.cell("model", 0)
-        return (
-            ("L", -2 if model == "1/L2" else -1)
-            if table.has("m")
-            else ("m" if model == "z" else "x", 1)
-        )
+        if model.startswith("1/"):
+            return "L", -2 if model == "1/L2" else -1
+        return {"z": "m", "exp": "t"}.get(model, "L" if table.has("m") else "x"), 1
     if stage in ("fitted", "exponents"):
         names = list(table.columns)
         name = names[names.index(table.pick("model" if stage == "fitted" else "observable")) + 1]
@@ -153,7 +159,7 @@ def _categories(tables: list[Table], name: str) -> list[str]:
 def _groups(table: Table, x: str, y: str, by: list[str] | None) -> list[Curve]:
     if by is not None:
         columns = {name: table.pick(name) for name in by if table.has(name)}
-        rows = np.arange(len(table))
+        rows = np.arange(len(table), dtype=np.min_scalar_type(-len(table) - 1))
         groups = table.groups([*columns.values(), *["model"] * table.has("model")])
         columns |= {"model": "model"} if table.has("model") else {}
         return [
@@ -172,6 +178,11 @@ def _items(
     y = "fit" if stage == "fitted" and not table.has(y) else table.pick(y)
     errors = next(filter(table.has, [f"{y}_err", *["yerr"] * (y == "y")]), None)
     for group in _groups(table, x, y, by):
+        if stage in (None, "series") and not (
+            errors or categories or table.has("A") or table.has("x", "y")
+        ):
+            yield _trace(source, group, x, y)
+            continue
         rows = np.concatenate([own for _, own in group.parts])
         if categories:
             xs = np.array([categories.index(table.cell(x, row)) for row in rows], float)
@@ -204,20 +215,44 @@ def _items(
             if y == "A" and table.has("A_exact"):
                 yield Item(source, cells, "exact", xs, table.floats("A_exact", rows), None, "line")
         elif stage in (None, "series") and not table.has("A"):
-            yield replace(item, style="points" if table.has("x", "y") else "trace")
+            yield item
         else:
             yield replace(item, role="exact" * (stage in ("exact", "lags")), style="line")
+
+
+def _trace(source: int, group: Curve, x: str, y: str) -> Item:
+    """A series, which may be long, cut down at once to what can be seen."""
+    [(table, rows)] = group.parts
+    own: Rows = rows
+    if rows[-1] - rows[0] + 1 == len(rows):  # a slice copies nothing
+        own = slice(int(rows[0]), int(rows[-1]) + 1)
+    xs, ys = table.numbers(x, own), table.numbers(y, own)
+    if np.any(xs[1:] < xs[:-1]):
+        order = np.argsort(xs, kind="stable")
+        xs, ys = xs[order], ys[order]
+    return Item(source, dict(group.cells), "", *envelope(xs, ys, _SEEN), None, "trace")
 
 
 def _dashes(model: str) -> Style:
     return "dotted" if model == "1/L2" else "dashed"
 
 
+def _default_span(x: str, power: int, limits: tuple[float, float]) -> np.ndarray:
+    """The range of x for fits that come without their data. ``limits`` are of x to this power."""
+    given = [end ** (1 / power) for end in limits if math.isfinite(end) and (end > 0 or power > 0)]
+    usual = {"m": (0.01, 1.0), "t": (0, 50)}.get(x, (16, 64))
+    if len(given) == 1:
+        given.append(64 * given[0] if power < 0 or math.isinf(limits[1]) else given[0] / 64)
+    if not given:
+        feedback.note(
+            f"a table of parameters has no data, so {x} is taken from {usual[0]} on; "
+            "give --xlim, or draw lhmc-fit --residuals"
+        )
+    return np.array(given or usual, float)
+
+
 def _fitted(source: int, table: Table, x: str, span: np.ndarray, power: int) -> Iterator[Item]:
     """Curves from a table of parameters, over the range of the data beside them."""
-    if not span.size:
-        feedback.note("a table of parameters has no data; lhmc-fit --residuals gives both")
-        span = np.array([0.01, 1] if x == "m" else [16, 64])
     low, high = span.min(), span.max()
     xs = np.geomspace(low, high, 200) if low > 0 else np.linspace(low, high, 200)
     for group in curves([table], [x], ["model"]):

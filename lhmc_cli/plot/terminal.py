@@ -1,6 +1,7 @@
 """Pictures in the terminal: plotille's braille canvas inside axes that fit the width."""
 
 import math
+import textwrap
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +19,7 @@ _DASHES = {"dashed": ("⠒ ⠒", 10, 6.0), "dotted": ("⠂⠂⠂", 5, 0.5), "lev
 
 
 def render(panels: list[Panel], title: str, width: int, height: int, colours: bool) -> str:
-    lines = [title[i : i + width] for i in range(0, len(title), width)]
+    lines = textwrap.wrap(title.replace(r"\$", "$"), width, break_on_hyphens=False)
     legend = _legend(panels, width, colours)
     rows = max(
         7, (min(height, 20 + 10 * len(panels)) - len(lines) - len(legend) - 1) // len(panels) - 4
@@ -38,7 +39,7 @@ def _marker(trace: Trace) -> str:
 
 
 def _legend(panels: list[Panel], width: int, colours: bool) -> list[str]:
-    traces = {trace.label: trace for panel in panels for trace in panel.traces}
+    traces = {trace.label.replace(r"\$", "$"): trace for panel in panels for trace in panel.traces}
     lines: list[str] = []
     used = width
     for label, trace in traces.items() if len(traces) > 1 else []:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 
@@ -100,6 +101,7 @@ def _check(run: Run, steps: int) -> None:
         raise Refused(
             f"{lattice.volume} sites are past the limit of {limit}; use a smaller L, or lhmc-exact"
         )
+    allow_memory(f"{lattice.volume} sites", 48.0 * lattice.volume, "use a smaller L")
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
 

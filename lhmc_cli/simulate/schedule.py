@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.errors import LhmcError
 from lhmc_cli.simulate.jobs import Job, State, block_steps
 from lhmc_cli.simulate.store import Store
 
@@ -106,7 +105,7 @@ class Schedule:
             chains = len(self.jobs[i].chains)
             self._submit(i, self.store.state(i, chains) if i in self.resumed else None)
         if block and not self.running:
-            raise LhmcError(f"{self.store.checkpoint} is damaged; remove it to start again")
+            raise self.store.damaged()
         for future in wait(self.running, None if block else 0, FIRST_COMPLETED).done:
             i, steps = self.running.pop(future)
             job, (state, values) = self.jobs[i], future.result()

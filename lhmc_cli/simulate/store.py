@@ -1,52 +1,69 @@
 """Where measurements wait for their turn to be written, and where a checkpoint lives.
 
 Both are one SQLite database, temporary unless it is a checkpoint. A commit is atomic under a kill
-or a full disk, so the file always holds matching states and measurements.
+or a full disk, so the file always holds matching states and measurements. SQLite does not check
+what a row holds, so each row of a checkpoint ends in a checksum of the rest.
 """
 
-import hashlib
+import errno
+import fcntl
+import json
 import os
 import sqlite3
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from urllib.parse import quote
 
 import numpy as np
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.simulate.jobs import Job, State
+from lhmc_cli.simulate.parameters import difference, fingerprint, parameters
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION = 0x6C686D63  # "lhmc"
-_SCHEMA = (
-    "CREATE TABLE settings (seed TEXT, fingerprint TEXT)",
-    "CREATE TABLE states (job INTEGER PRIMARY KEY, done INTEGER, fields BLOB, generators BLOB)",
-    "CREATE TABLE blocks (job INTEGER, chain INTEGER, first INTEGER, data BLOB,"
-    " PRIMARY KEY (job, chain, first))",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-)
+_TABLES = {
+    "settings": "seed TEXT, parameters TEXT, checksum INTEGER",
+    "states": "job INTEGER PRIMARY KEY, done INTEGER, fields BLOB, generators BLOB,"
+    " checksum INTEGER",
+    "blocks": "job INTEGER, chain INTEGER, first INTEGER, data BLOB, checksum INTEGER,"
+    " PRIMARY KEY (job, chain, first)",
+}
 
 
-def fingerprint(jobs: Sequence[Job]) -> str:
-    """A hash of everything that decides the output."""
-    digest = hashlib.sha256()
-    for job in jobs:
-        run = job.run
-        terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
-        scheme = (run.scheme.kind, run.scheme.block, run.scheme.sites)
-        physics = (scheme, run.lattice.shape, run.mass, [tuple(z) for z in run.zetas], run.every)
-        chains = (list(job.chains), job.seed, job.start, job.discard, job.n)
-        digest.update(repr((physics, terms, chains)).encode())
-    return digest.hexdigest()
+def _checksum(*cells: object) -> int:
+    total = 1
+    for cell in cells:
+        total = zlib.crc32(cell if isinstance(cell, bytes) else f"{cell!r},".encode(), total)
+    return total
+
+
+def _can_lock(path: str) -> bool:
+    """False on a file system that has no locks, which SQLite would report as busy or as full."""
+    try:
+        with open(path, "ab") as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+    except OSError as error:
+        return error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+    return True
 
 
 class Store:
     def __init__(self, checkpoint: str | None = None) -> None:
-        self.checkpoint = checkpoint
+        self.checkpoint, self.version = checkpoint, FORMAT_VERSION
         self.settings: tuple[str, str] | None = None
-        with self.explained():
-            path = os.path.abspath(checkpoint) if checkpoint else ""
-            self.db = sqlite3.connect(path, isolation_level=None, timeout=0.5)
+        address = f"file:{quote(os.fsencode(os.path.abspath(checkpoint)))}" if checkpoint else ""
+        if checkpoint and not _can_lock(checkpoint):
+            address += "?nolock=1"
+            feedback.warn(
+                f"the file system of {checkpoint} has no locks, so take care that no other run "
+                "uses it at the same time"
+            )
+        with self.explained(), ExitStack() as on_failure:
+            self.db = sqlite3.connect(address, isolation_level=None, timeout=0.5, uri=True)
+            on_failure.callback(self.db.close)
             self.db.execute("PRAGMA locking_mode = EXCLUSIVE")
             if not checkpoint:
                 self.db.execute("PRAGMA page_size = 65536")
@@ -54,41 +71,67 @@ class Store:
                 self.db.execute("PRAGMA journal_mode = OFF")
             self.db.execute("BEGIN EXCLUSIVE")
             if self._one("SELECT count(*) FROM sqlite_master")[0]:
-                self._check_format()
-                self.settings = self._one("SELECT seed, fingerprint FROM settings")
+                self._check()
+                self.settings = self._one("SELECT * FROM settings")[:2]
+            on_failure.pop_all()
 
     def _one(self, query: str, *values: object) -> tuple:
         return self.db.execute(query, values).fetchone()
 
-    def _check_format(self) -> None:
+    def _put(self, table: str, *cells: object) -> None:
+        row = (*cells, _checksum(*cells) if self.checkpoint else 0)
+        self.db.execute(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+
+    def damaged(self) -> LhmcError:
+        name = self.checkpoint
+        return LhmcError(
+            f"{name} is damaged, or was copied without its {name}-journal; "
+            "bring that file too if there is one, or remove the checkpoint to start again"
+        )
+
+    def _check(self) -> None:
+        """All of it, before anything is written."""
         if self._one("PRAGMA application_id")[0] != _APPLICATION:
             raise LhmcError(f"{self.checkpoint} is not a checkpoint; name another file")
-        if self._one("PRAGMA user_version")[0] > FORMAT_VERSION:
+        self.version = self._one("PRAGMA user_version")[0]
+        if self.version > FORMAT_VERSION:
             raise LhmcError(f"{self.checkpoint} was written by a later lhmc; upgrade to resume it")
-        if self._one("PRAGMA quick_check(1)")[0] != "ok":
-            raise LhmcError(f"{self.checkpoint} is damaged; remove it to start again")
+        if self._one("PRAGMA integrity_check(1)")[0] != "ok":
+            raise self.damaged()
+        rows = (row for table in _TABLES for row in self.db.execute(f"SELECT * FROM {table}"))
+        if self._one("SELECT count(*) FROM settings")[0] != 1 or not all(map(self._sound, rows)):
+            raise self.damaged()
+
+    def _sound(self, row: tuple) -> bool:
+        """Format 1 has no checksums, but no field, generator or measurement is exactly zero."""
+        if self.version == 1:
+            return not any(isinstance(cell, bytes) and bytes(8) in cell for cell in row)
+        return _checksum(*row[:-1]) == row[-1]
 
     @contextmanager
     def explained(self) -> Iterator[None]:
         """Turn the database's errors into ours."""
         try:
             yield
+        except UnicodeDecodeError:
+            raise self.damaged() from None
         except sqlite3.Error as error:
-            name, code = self.checkpoint, getattr(error, "sqlite_errorname", "")
+            name, code = self.checkpoint, getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
             if name is None:
                 raise LhmcError(
                     f"cannot hold measurements in the temporary folder ({error}); "
                     "free some space or set TMPDIR"
                 ) from None
+            if code.startswith(("SQLITE_CORRUPT", "SQLITE_ERROR")):
+                raise self.damaged() from None
             reasons = {
                 "SQLITE_NOTADB": f"{name} is not a checkpoint; name another file",
-                "SQLITE_CORRUPT": f"{name} is damaged; remove it to start again",
                 "SQLITE_BUSY": f"{name} is in use by another run; wait, or name another file",
                 "SQLITE_CANTOPEN": f"cannot open the checkpoint {name}; check its folder",
+                "SQLITE_READONLY": f"the checkpoint {name} is read-only; resume from a copy",
             }
-            fallback = (
-                f"cannot write the checkpoint {name} ({error}); free some space and run again"
-            )
+            remedy = "put it on a file system with locks" if "LOCK" in code else "free some space"
+            fallback = f"cannot write the checkpoint {name} ({error}); {remedy} and run again"
             raise LhmcError(reasons.get(code, fallback)) from None
 
     @property
@@ -96,20 +139,52 @@ class Store:
         """The seed of the run that is being resumed."""
         return int(self.settings[0]) if self.settings else None
 
+    def mismatch(self, jobs: Sequence[Job]) -> str | None:
+        """Why these jobs cannot go on from what is stored, if they cannot."""
+        if self.settings is None:
+            return None
+        longest = (self._one("SELECT max(done) FROM states")[0] or 0) - jobs[0].discard
+        if self.version > 1:
+            reason = difference(json.loads(self.settings[1]), parameters(jobs))
+        elif self.settings[1] in (fingerprint(jobs, n) for n in (jobs[0].n, longest)):
+            reason = None
+        elif self.seed != jobs[0].seed:
+            reason = f"--seed is {self.seed} there and {jobs[0].seed} here"
+        else:
+            reason = "lhmc 0.1 did not record which, and -n counts until a chain is finished"
+        if reason is None and longest > jobs[0].n:
+            return f"-n has reached {longest} there and is {jobs[0].n} here"
+        return reason
+
     def begin(self, jobs: Sequence[Job]) -> dict[int, int]:
         """Claim the store for these jobs, and give the steps that each has already done."""
-        settings = (str(jobs[0].seed), fingerprint(jobs) if self.checkpoint else "")
-        if self.settings is None:
-            for statement in _SCHEMA:
-                self.db.execute(statement)
-            self.db.execute("INSERT INTO settings VALUES (?, ?)", settings)
-            self.commit()
-        elif self.settings != settings:
+        if reason := self.mismatch(jobs):
             raise LhmcError(
-                f"the checkpoint {self.checkpoint} is from other parameters; repeat the original "
-                "command, or name another file"
+                f"the checkpoint {self.checkpoint} is from other parameters: {reason}; repeat the "
+                "original command, or name another file"
             )
+        if self.settings is None:
+            for table, columns in _TABLES.items():
+                self.db.execute(f"CREATE TABLE {table} ({columns})")
+        elif self.version == 1:
+            self._migrate()
+        else:
+            return dict(self.db.execute("SELECT job, done FROM states"))
+        self._put("settings", str(jobs[0].seed), json.dumps(parameters(jobs)))
+        self.db.execute(f"PRAGMA application_id = {_APPLICATION}")
+        self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.commit()
         return dict(self.db.execute("SELECT job, done FROM states"))
+
+    def _migrate(self) -> None:
+        """From format 1, within the transaction that is open."""
+        self.db.create_function("crc", -1, _checksum)
+        self.db.execute("DROP TABLE settings")
+        self.db.execute(f"CREATE TABLE settings ({_TABLES['settings']})")
+        tables = {"states": "job, done, fields, generators", "blocks": "job, chain, first, data"}
+        for table, columns in tables.items():
+            self.db.execute(f"ALTER TABLE {table} ADD COLUMN checksum INTEGER")
+            self.db.execute(f"UPDATE {table} SET checksum = crc({columns})")
 
     def commit(self) -> None:
         self.db.execute("COMMIT")
@@ -121,7 +196,7 @@ class Store:
 
     def save_state(self, job: int, state: State) -> None:
         arrays = (state.fields.astype("<f8").tobytes(), state.generators.astype("<u8").tobytes())
-        self.db.execute("REPLACE INTO states VALUES (?, ?, ?, ?)", (job, state.done, *arrays))
+        self._put("states", job, state.done, *arrays)
 
     def state(self, job: int, chains: int) -> State:
         done, fields, words = self._one(
@@ -132,7 +207,7 @@ class Store:
 
     def save_block(self, job: int, chain: int, first: int, values: np.ndarray) -> None:
         data = values.astype("<f8", copy=False).tobytes()
-        self.db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?)", (job, chain, first, data))
+        self._put("blocks", job, chain, first, data)
 
     def take_block(self, job: int, chain: int, first: int) -> np.ndarray | None:
         """The flat values of the block that starts at measurement ``first``, if it is here."""

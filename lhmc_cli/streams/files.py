@@ -1,23 +1,77 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and never over an input."""
 
+import io
 import os
+import select
 import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, Any
 
-from lhmc_cli.errors import LhmcError, ReaderGone
+from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 
 unfinished: set[str] = set()  # temporary files, for a signal handler to remove
+claimed: dict[object, str] = {}  # the files that will be written, each with its option
 
 
-def check_writable(path: str) -> None:
-    folder = os.path.dirname(os.path.realpath(path))
-    if not path or os.path.isdir(path):
-        raise LhmcError(f"cannot write '{path}': it is a folder; name a file")
-    if not _special(path) and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise LhmcError(f"cannot write {path}: its folder is missing or read-only")
+def _identity(status: os.stat_result) -> tuple[int, int] | None:
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
+
+
+def claim(path: str | None, role: str) -> None:
+    """Check, before any work, that an output can be written, and reserve it. None is stdout."""
+    keys: list[object] = []
+    with suppress(OSError):
+        keys.append(_identity(os.stat(1 if path is None else path)))
+    if path is not None:
+        folder = os.path.dirname(os.path.realpath(path))
+        if not path or os.path.isdir(path):
+            raise LhmcError(f"cannot write '{path}': it is a folder; name a file")
+        if not _special(path):
+            keys.append(os.path.realpath(path))
+            if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+                raise LhmcError(f"cannot write {path}: its folder is missing or read-only")
+    for key in filter(None, keys):
+        if claimed.setdefault(key, role) != role:
+            raise UsageError(f"{claimed[key]} and {role} need a file each")
+
+
+def check_input(status: os.stat_result, name: str) -> None:
+    """Refuse an input that is also an output, under whatever name or link."""
+    if role := claimed.get(_identity(status)):
+        raise UsageError(f"{role} would overwrite the input {name}; write to another file")
+
+
+class _Stream(io.RawIOBase):
+    """A descriptor that takes all it is given, and into a pipe never part of a line.
+
+    A signal can end us while a write to a full pipe is blocked. Only a write of up to PIPE_BUF
+    bytes is then all there or not at all.
+    """
+
+    def __init__(self, descriptor: int, lines: bool) -> None:
+        self.descriptor = descriptor
+        self.in_pieces = lines and stat.S_ISFIFO(os.fstat(descriptor).st_mode)
+
+    def writable(self) -> bool:
+        return True
+
+    def isatty(self) -> bool:
+        return os.isatty(self.descriptor)
+
+    def write(self, data: Any) -> int:
+        view, start = memoryview(data).cast("B"), 0
+        while start < len(view):
+            stop = len(view)
+            if self.in_pieces:
+                stop = data.rfind(b"\n", start, start + select.PIPE_BUF) + 1
+                stop = stop or data.find(b"\n", start) + 1 or len(view)
+            try:
+                start += os.write(self.descriptor, view[start:stop])
+            except BlockingIOError:
+                select.select([], [self.descriptor], [])
+        return len(view)
 
 
 def _special(path: str) -> bool:
@@ -26,17 +80,19 @@ def _special(path: str) -> bool:
 
 
 @contextmanager
-def opened(path: str | None) -> Iterator[IO[bytes]]:
-    """stdout, or a temporary file that takes the place of ``path`` once it is complete."""
+def opened(path: str | None, lines: bool = False) -> Iterator[Any]:
+    """stdout, or a temporary file that takes the place of ``path`` once it is complete.
+
+    ``lines`` promises that each write ends with a line.
+    """
     try:
         if path is None:
             if sys.stdout is None:
                 raise BrokenPipeError
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
+            yield _Stream(sys.stdout.fileno(), lines)
         elif _special(path):
             with open(path, "wb") as stream:
-                yield stream
+                yield _Stream(stream.fileno(), lines)
         else:
             with _replacing(os.path.realpath(path)) as replacement:
                 yield replacement
@@ -59,6 +115,7 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
     folder, name = os.path.split(path)
     temporary = os.path.join(folder, f".{name[:200]}.{os.urandom(4).hex()}.part")
     unfinished.add(temporary)
+    replaced = _identity(os.stat(path)) if os.path.exists(path) else None
     try:
         with _nameless(folder) or open(temporary, "xb") as stream:
             yield stream
@@ -69,6 +126,7 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
         with suppress(FileNotFoundError):
             os.chmod(temporary, stat.S_IMODE(os.stat(path).st_mode))
         os.replace(temporary, path)
+        claimed.pop(replaced, None)  # its inode is free for another file
     finally:
         with suppress(FileNotFoundError):
             os.remove(temporary)

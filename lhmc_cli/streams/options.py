@@ -1,11 +1,14 @@
 """How to read: what the user may say about a file, and the limit on its size."""
 
+import math
 import re
 from dataclasses import dataclass
 
 from lhmc_cli.errors import LhmcError, Refused, UsageError
+from lhmc_cli.machine import allow_memory
 
 DEFAULT_LIMIT = "4G"
+MAX_COLUMNS = 100_000
 _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
@@ -32,6 +35,19 @@ class ReadOptions:
                 f"{source} unpacks to more than the limit of {self.limit / 2**20:.4g} MiB; "
                 "raise --max-size if that is intended"
             )
+
+    def check_held(self, source: str, size: float) -> None:
+        """For bytes that will be held as columns. To work on them takes some three times that."""
+        self.check_size(source, size)
+        allow_memory(source, 3 * size, "thin it, or give fewer columns", most=math.inf)
+
+
+def check_width(source: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise Refused(
+            f"{source} has {columns} columns, past the limit of {MAX_COLUMNS}; "
+            "cut some out, or transpose it if each row is a series"
+        )
 
 
 def empty(source: str) -> LhmcError:

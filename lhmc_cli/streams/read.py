@@ -6,16 +6,19 @@ import stat
 import sys
 import zlib
 from contextlib import ExitStack
+from typing import IO
 
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.files import check_input
 from lhmc_cli.streams.options import ReadOptions, empty
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table
 
-_FORMATS = ("npy", "npz", "json", "stan", "delimited")  # the first that matches reads
-_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_FORMATS = ("npy", "npz", "json", "aligned", "stan", "delimited")  # the first that matches reads
+_SWELLING = 30  # numbers that vary do not pack nearly so well
+_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 
 
 def read_table(path: str, options: ReadOptions) -> Table:
@@ -27,6 +30,7 @@ def read_table(path: str, options: ReadOptions) -> Table:
                 raise empty(source)
             stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
             status = os.fstat(stream.fileno())
+            check_input(status, source)
             regular = stat.S_ISREG(status.st_mode)
             options.check_size(source, status.st_size if regular else 0)
             table = _read(Source(source, stream, options, regular and stream.tell() == 0))
@@ -50,10 +54,22 @@ def _decompressed(source: Source, kind: str, depth: int) -> Table:
         raise LhmcError(f"{source} is compressed over and over; unpack it first")
     module = importlib.import_module(kind)
     try:
-        with module.open(source.stream) as inner:
+        packed = source.seekable()
+        with module.open(packed) as inner:
+            _check_swelling(source, packed, inner)
+            inner.seek(0)
             return _read(Source(source.name, inner, source.options, False), depth + 1)
     except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", EOFError)):
         raise source.damaged(kind) from None
+
+
+def _check_swelling(source: Source, packed: IO[bytes], inner: IO[bytes]) -> None:
+    """While a file unpacks to many times its size, only count: that is far faster than parsing."""
+    size = rows = 0
+    while size >= _SWELLING * (packed.tell() - 2**18) and (piece := inner.read(2**22)):
+        size, rows = size + len(piece), rows + piece.count(b"\n")
+        source.options.check_size(source.name, size)
+        source.check_size(8 * rows)
 
 
 def read_numbers(path: str, options: ReadOptions) -> tuple[list[str], np.ndarray]:

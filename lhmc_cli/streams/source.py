@@ -2,9 +2,8 @@
 
 import codecs
 import io
-import shutil
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -29,13 +28,16 @@ class Source:
         self.head = raw.read(_PEEK)
         if not self.head:
             raise empty(name)
-        self.stream = io.BufferedReader(_Replayed(self.head, raw, self.check_size), 2**20)
+        self.stream = io.BufferedReader(
+            _Replayed(self.head, raw, partial(options.check_size, name)), 2**20
+        )
 
     def __str__(self) -> str:
         return self.name
 
     def check_size(self, size: float) -> None:
-        self.options.check_size(self.name, size)
+        """Before this many bytes are taken in memory."""
+        self.options.check_held(self.name, size)
 
     def damaged(self, kind: str) -> LhmcError:
         return LhmcError(f"{self.name} is a truncated or damaged {kind} file; write it again")
@@ -44,7 +46,9 @@ class Source:
         """All of it, from the start. What comes through a pipe is held in memory."""
         if not self._rewinds:
             self._raw, self._rewinds = io.BytesIO(), True
-            shutil.copyfileobj(self.stream, self._raw, 2**22)
+            while piece := self.stream.read(2**22):
+                self.check_size(self._raw.tell() / 2)
+                self._raw.write(piece)
         self._raw.seek(0)
         return self._raw
 
@@ -72,6 +76,14 @@ class Source:
         while first:
             yield first.pop(0)
         yield from rest
+
+    def text(self, growth: float) -> str:
+        """All of the text, for a format that needs ``growth`` times its size to parse it."""
+        pieces, size = [], 0
+        for piece in self.chunks():
+            pieces.append(piece)
+            self.check_size(growth * (size := size + len(piece)))
+        return "".join(pieces)
 
 
 class _Replayed(io.RawIOBase):

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from lhmc_cli.errors import LhmcError
 
 Rows = slice | np.ndarray
+_FORMULA = re.compile(r"'*\s*[-=+@]")
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d*)([-+]\d{3})")
 
 
@@ -43,6 +45,15 @@ def to_text(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return str(value)
+
+
+def guarded(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula."""
+    return f"'{text}" if _FORMULA.match(text) and to_number(text) is None else text
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text.startswith("'") and guarded(text[1:]) == text else text
 
 
 @dataclass(frozen=True)
@@ -96,6 +107,7 @@ class Table:
     breaks: list[int] = field(default_factory=list)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     restarts: bool = False
+    flags: tuple[str, ...] = ()  # doubts that hold for every result from it
     comments: list[tuple[int, str]] = field(default_factory=list)  # each with the row after it
 
     def __len__(self) -> int:
@@ -120,7 +132,7 @@ class Table:
         """The column with this name, else in any letter case and with any spacing: A_err, a err."""
         if name in self.columns:
             return name
-        return next((own for own in self.columns if loose(own) == loose(name)), None)
+        return _spellings(tuple(self.columns)).get(loose(name))
 
     def has(self, *names: str) -> bool:
         return all(self.find(name) is not None for name in names)
@@ -203,6 +215,11 @@ class Table:
             np.split(order, np.flatnonzero(np.diff(labels[order])) + 1), key=lambda s: s[0]
         )
         return [_union(starts[stretches], stops[stretches]) for stretches in found]
+
+
+@lru_cache(8)
+def _spellings(names: tuple[str, ...]) -> dict[str, str]:
+    return {loose(name): name for name in reversed(names)}
 
 
 def _identities(column: Column, rows: np.ndarray) -> np.ndarray:

@@ -5,11 +5,13 @@ import os
 import sys
 from dataclasses import dataclass
 
-from lhmc_cli.errors import UsageError
-from lhmc_cli.streams.files import check_writable, opened
+from lhmc_cli.errors import Refused, UsageError
+from lhmc_cli.machine import allow_memory
+from lhmc_cli.streams.files import claim, opened
 from lhmc_cli.streams.output import Output
 
 FORMATS = {"csv": "csv", "npz": "npz", "table": "aligned", "json": "json"}  # and their modules
+_MAX_TABLE = 10**7
 _EXTENSIONS = {".csv": "csv", ".npz": "npz", ".json": "json", ".txt": "table"}
 
 
@@ -17,10 +19,18 @@ _EXTENSIONS = {".csv": "csv", ".npz": "npz", ".json": "json", ".txt": "table"}
 class Destination:
     path: str | None
     format: str
+    terminal: bool = False
+
+    def allow(self, rows: float, numbers: int) -> None:
+        """Refuse so many rows, of so many numbers, if the format is not meant for them."""
+        if self.format == "npz":
+            allow_memory("an NPZ is built in memory, and", 8.0 * rows * numbers, "write CSV")
+        if self.format == "table" and rows > _MAX_TABLE * (10 if self.terminal else 1):
+            raise Refused(f"{rows:.3g} rows are too many for a table to read; write CSV or NPZ")
 
     def write(self, output: Output) -> None:
         module = importlib.import_module(f"lhmc_cli.streams.formats.{FORMATS[self.format]}")
-        with opened(self.path) as stream:
+        with opened(self.path, lines=self.format in ("csv", "table")) as stream:
             module.write(stream, output)
 
 
@@ -37,6 +47,5 @@ def destination(form: str | None, path: str | None, piped: str = "csv") -> Desti
     form = (form or _EXTENSIONS.get(extension) or ("table" if terminal else piped)).lower()
     if form == "npz" and terminal:
         raise UsageError("NPZ is binary, so it is not sent to a terminal; use a pipe or --out")
-    if path is not None:
-        check_writable(path)
-    return Destination(path, form)
+    claim(path, "stdout" if path is None else "--out")
+    return Destination(path, form, terminal)

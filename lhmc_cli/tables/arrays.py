@@ -3,7 +3,8 @@
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.streams.table import Table, as_column, listing
+from lhmc_cli.streams.options import check_width
+from lhmc_cli.streams.table import Column, Table, as_column, listing
 
 AXES = ("chain", "draw", "column")
 
@@ -12,7 +13,8 @@ def as_columns(table: Table, axes: str | None) -> Table:
     """Someone else's arrays as a table. Single numbers among them are left out."""
     if table.columns:
         return table
-    source, columns, extents = table.source, {}, {}
+    source, extents = table.source, {}
+    columns: dict[str, Column] = {}
     named = {name: array for name, array in table.arrays.items() if array.ndim}
     for name, array in list(named.items()):
         if array.dtype.names:
@@ -20,6 +22,7 @@ def as_columns(table: Table, axes: str | None) -> Table:
             named |= {part: array[part] for part in array.dtype.names}
     for name, array in named.items():
         cube = _oriented(array, axes, f"{source}: '{name}'" if name else source)
+        check_width(source, len(columns) + cube.shape[2])
         extents[name] = cube.shape[:2]
         for i in range(cube.shape[2]):
             label = f"col{i + 1}" if not name else name if cube.shape[2] == 1 else f"{name}.{i + 1}"

@@ -51,7 +51,7 @@ def quantities(tables: list[Table], columns: str | None, axes: str | None) -> li
                 key = (*cells.items(), name.casefold() if len(spelled) == len(data) else name)
                 quantity = found.setdefault(key, Quantity(cells, _our_name(name) if runs else name))
                 quantity.chains.append([table.numbers(name, piece) for piece in pieces])
-                quantity.flags |= dict.fromkeys(flags)
+                quantity.flags |= dict.fromkeys([*flags, *table.flags])
                 if table.has(f"exact.{name}") and quantity.exact is None:
                     quantity.exact = to_number(table.cell(f"exact.{name}", table.row(rows, 0)))
     return list(found.values())

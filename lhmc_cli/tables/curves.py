@@ -59,7 +59,7 @@ def curves(tables: Sequence[Table], along: Sequence[str], extra: Sequence[str] =
         if table.find("zeta") in free:
             free.add(table.find("tuning"))
         columns = {name: own for name, own in columns.items() if own not in free}
-        every_row = np.arange(len(table))
+        every_row = np.arange(len(table), dtype=np.min_scalar_type(-len(table) - 1))
         for rows in table.groups(columns.values()):
             cells = stages.run_cells(table, rows, columns)
             key = tuple(sorted((cells | {"zeta": _fixed_zetas(cells)}).items()))

@@ -89,7 +89,7 @@ def gather(
                 run = parse_run({"L": str(size), **cells}, load)
                 observable = parse_observable(cells.get("observable", "mag2"), run.lattice, load)
             except LhmcError as error:
-                raise LhmcError(f"{where}{error}") from None
+                raise type(error)(f"{where}{error}") from None
             if size is None and not run.lattice.finite:
                 raise LhmcError(f"{where}only lhmc-exact takes L = inf; give a finite -L")
             requests.append(Request(run, observable, "observable" in cells))
@@ -155,10 +155,10 @@ def _rows(
         yield f"{table.where(row)}: ", {name: cell for name, cell in cells.items() if cell}, exact
 
 
-def with_best(request: Request, max_seconds: float) -> Request:
+def with_best(request: Request, max_seconds: float, rounded: bool = True) -> Request:
     """The request with its ζ found, if that is still to do."""
     if request.run.zetas:
         return request
-    from lhmc_cli.exact.optimum import best
+    from lhmc_cli.exact.optimum import search
 
-    return replace(request, run=best(request.run, request.observable, max_seconds=max_seconds))
+    return replace(request, run=search(request.run, request.observable, max_seconds, rounded))

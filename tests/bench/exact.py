@@ -29,7 +29,7 @@ LARGE = [
 ]
 
 
-def against_scipy(name, target):
+def against_scipy(name):
     run, brute = make_run(L=32, d=2, m=0.5), Brute("lex", (32, 32), 0.5, [])
     M, K, solved = update(run)[0], brute.form(name), []
     W = brute.sigma @ K @ brute.sigma
@@ -41,7 +41,7 @@ def against_scipy(name, target):
     np.testing.assert_allclose(
         integrated(run, name), np.vdot(K, solved[0]) / np.vdot(K, W) - 1, 1e-8
     )
-    return f"`{name}`", times["ours"], times["scipy"], times["scipy"] / times["ours"], target
+    return f"`{name}`", times["ours"], times["scipy"], times["scipy"] / times["ours"]
 
 
 def per_sweep():
@@ -53,8 +53,8 @@ def per_sweep():
 
 table(
     "Lex at 32², m = 0.5, in process",
-    ["observable", "lhmc, s", "SciPy, s", "ratio", "target"],
-    [against_scipy("mag2", 100), against_scipy("energy", 8)],
+    ["observable", "lhmc, s", "SciPy, s", "ratio"],
+    [against_scipy("mag2"), against_scipy("energy")],
 )
 table("Lex mag2: the cost of a sweep", ["sites", "ns per site"], per_sweep())
 table(

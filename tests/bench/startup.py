@@ -1,4 +1,4 @@
-"""A quick query against the import of NumPy. Target: at most 1.6 times."""
+"""A quick query against the import of NumPy."""
 
 from tests.bench.timing import commands, table
 

@@ -72,6 +72,7 @@ def test_discard():
 def test_a_killed_simulation_loses_one_row():
     result = run("lhmc-simulate -L 8 -m 1 -n 1000 --seed 1 | head -c -12 | lhmc-acf")
     assert result.rows[0]["n"] == "999" and "cut off" in result.err
+    assert result.rows[0]["flag"] == "truncated"
 
 
 @needs_shared

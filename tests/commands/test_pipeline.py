@@ -146,3 +146,11 @@ def test_a_terminal_gets_tables_that_fit():
     assert "not sent to a terminal" in on_terminal("lhmc-matrix -L 4 -m 1 -f npz")
     assert "no input" in on_terminal("lhmc-acf")
     assert "simulating" in on_terminal("lhmc-simulate -L 65536 -m 1 -n 15000 --seed 1 >/dev/null")
+
+
+def test_tables_for_reading_go_down_the_pipe():
+    stages = ["lhmc-exact -L 8,12,16 -m 0.3", "lhmc-simulate -n 3000 --seed 1", "lhmc-acf"]
+    result = run(" -f table | ".join([*stages, "lhmc-fit"]))
+    plain = run(" | ".join([*stages, "lhmc-fit"]))
+    assert result.column("value") == pytest.approx(plain.column("value"), rel=0.05)
+    assert "not the tuning" not in result.err

@@ -74,3 +74,15 @@ def test_files_for_a_paper():
     assert ">$a$<" in Path("a.svg").read_text()
     fails("lhmc-plot odd.csv --out a.gif", ".png", status=2)
     fails("lhmc-exact -m 1,2 | lhmc-plot --logy", "above 0")
+
+
+def test_typed_text_is_typeset():
+    Path("a.csv").write_text("x,y\n1,2\n3,1\n")
+    run(r"lhmc-plot a.csv --title '$\zeta_c$' --out a.svg")
+    assert "ζ" in Path("a.svg").read_text()
+    fails(r"lhmc-plot a.csv --title '$\bad{$' --out b.svg", "cannot typeset", status=2)
+
+
+def test_a_fit_of_a_plain_table_is_drawn_against_1_over_L():
+    panel = picture("printf 'L,A\\n8,1.5\\n16,1.25\\n32,1.13\\n' | lhmc-fit --model 1/L")
+    assert panel.xlabel == "1/L" and panel.traces[0].x.min() == 0

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lhmc_cli import LhmcError
-from lhmc_cli.streams.formats.aligned import with_error
+from lhmc_cli.streams.layout import with_error
 from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.read import read_table
@@ -85,3 +85,39 @@ def test_a_file_is_replaced_whole_or_not_at_all(nameless, monkeypatch):
 )
 def test_errors_in_the_last_digits(value, error, text):
     assert with_error(value, error) == text
+
+
+NAMES = ["=1+1", "+x", "-x", "@SUM(A1)", "'=x", "'x", "a;=b", "a\x1b[2Jb\nc"]
+
+
+def test_a_formula_stays_text_and_comes_back():
+    rows = [{"observable": name, name: -1.5} for name in NAMES]
+    destination(None, "out.csv").write(Output(["observable", *NAMES], rows))
+    text = Path("out.csv").read_text()
+    cells = {cell for row in csv.reader(io.StringIO(text)) for cell in row} - {"-1.5"}
+    assert not any(cell.startswith(tuple("=+-@")) for cell in cells) and "\x1b" not in text
+    table, wanted = read_table("out.csv", ReadOptions()), [*NAMES[:-1], r"a\x1b[2Jb\nc"]
+    assert list(table.columns)[1:] == [table.cell("observable", i) for i in range(8)] == wanted
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), max_size=5))
+def test_a_number_has_one_spelling(values):
+    values = [8.338e-05, 1e-4, 1.5e-7, 1e16, 9.9e15, -0.0, *values]
+    destination(None, "out.csv").write(Output(["x"], [{"x": np.tile(values, 400)}]))
+    assert Path("out.csv").read_text().split()[1:] == list(map(repr, values)) * 400
+
+
+def test_our_own_tables_read_back():
+    rows = [
+        {"observable": "Cons Qty", "A": 0.78332, "A_err": 0.0123, "n": 12, "flag": "ok"},
+        {"observable": "x", "A": None, "A_err": None, "n": 3, "flag": "undefined"},
+        {"observable": "y", "A": 3.0592e-7, "A_err": 2.1e-9, "n": np.arange(20_000), "flag": "ok"},
+    ]
+    destination(None, "out.txt").write(Output(list(rows[0]), rows))
+    table = read_table("out.txt", ReadOptions())
+    assert table.numbers("n").tolist() == [12, 3, *range(20_000)]
+    assert [[table.cell(name, i) for name in rows[0]] for i in range(3)] == [
+        ["Cons Qty", "0.783", "0.012", "12", "ok"],
+        ["x", "", "", "3", "undefined"],
+        ["y", "3.059e-07", "0.021e-07", "0", "ok"],
+    ]

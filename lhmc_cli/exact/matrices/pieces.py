@@ -8,6 +8,7 @@ from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.exact.matrices import factors, update
 from lhmc_cli.exact.matrices.update import to_momentum, to_position
 from lhmc_cli.exact.routes import pair_blocks
+from lhmc_cli.machine import blas_threads
 from lhmc_cli.model.runs import Run
 
 DEFAULT_DENSE = 1024
@@ -138,7 +139,8 @@ def check(run: Run, piece: str) -> float:
 
 
 def build(run: Run, piece: str, basis: str) -> Arrays:
-    return PIECES[piece][0](run, basis)
+    with blas_threads(run.lattice.volume ** (2 if piece == "quadratic" else 1)):
+        return PIECES[piece][0](run, basis)
 
 
 def sparse(run: Run) -> dict[str, factors.Sparse]:

@@ -8,11 +8,12 @@ import numpy as np
 
 from lhmc_cli.errors import Refused
 from lhmc_cli.exact.covariance import Covariance, Deferred
-from lhmc_cli.exact.limits import MAX_BYTES, Task, require_precise
+from lhmc_cli.exact.limits import Task, require_precise
 from lhmc_cli.exact.routes import bloch
 from lhmc_cli.exact.zone import panels
 from lhmc_cli.exact.zone.profile import Profile
 from lhmc_cli.exact.zone.refine import TOLERANCE, converged
+from lhmc_cli.machine import MAX_BYTES
 from lhmc_cli.model.runs import Run
 
 

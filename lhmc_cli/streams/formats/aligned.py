@@ -1,132 +1,58 @@
-"""A table for a person: it fits the terminal's width without hiding a column."""
+"""Our own table for reading: names, a rule, and cells lined up at least two spaces apart."""
 
-import io
-import math
-from collections import deque
-from itertools import islice
-from typing import IO, Any
+import re
+from typing import IO
 
-import numpy as np
-from rich import box
-from rich.cells import cell_len
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.output import Output
+from lhmc_cli.streams.source import Source
+from lhmc_cli.streams.table import Column, Table, coded, unique_names
+from lhmc_cli.streams.text.errors import with_errors
 
-from lhmc_cli.feedback import printable
-from lhmc_cli.streams.output import Output, records, size
-from lhmc_cli.streams.table import to_text
-
-MAX_ROWS = 1000
-_ENDS = 12  # rows shown at either end of a longer table
-_GAP = 2
-_ERRORS = {"value": "error"}  # any other column has its error in NAME_err
-
-
-def _cell(value: Any, digits: int = 7) -> str:
-    if isinstance(value, float) and math.isfinite(value):
-        return f"{value:.0f}" if 10**digits <= abs(value) + 1 < 1e9 else f"{value:.{digits}g}"
-    text = to_text(value)
-    if "/" in text and text.replace("/", "").replace(".", "").isdecimal():
-        return "/".join(
-            f"{float(part):.7g}" if part.count(".") == 1 else part for part in text.split("/")
-        )
-    return printable(text)
-
-
-def with_error(value: Any, error: Any) -> str:
-    """1.234(56): the error in units of the last digits."""
-    if not (isinstance(value, float) and isinstance(error, float)):
-        return _cell(value)
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return _cell(value)
-    top = math.floor(math.log10(max(abs(value), error)))
-    last = max(math.floor(math.log10(error)) - 1, top - 11)
-    power = top if top < -4 or last > 3 else 0
-    decimals = max(0, power - last)
-    digits = f"{error / 10.0**power:.{decimals}f}"
-    if last >= power or error < 10.0**power:
-        digits = digits.replace(".", "").lstrip("0") or "0"
-    return f"{value / 10.0**power:.{decimals}f}({digits})" + (f"e{power:+03d}" if power else "")
-
-
-def _sample(output: Output) -> tuple[list[tuple], int]:
-    """All rows, or those at the two ends, and how many there are."""
-    head: list[tuple] = []
-    tail: deque[tuple] = deque(maxlen=_ENDS)
-    count = 0
-    for block in output.blocks:
-        if len(head) < MAX_ROWS:
-            head += islice(records(output.names, block), MAX_ROWS - len(head))
-        end = {name: v[-_ENDS:] if isinstance(v, np.ndarray) else v for name, v in block.items()}
-        tail += records(output.names, end)
-        count += size(block)
-    return head if count <= MAX_ROWS else [*head[:_ENDS], *tail], count
+_GAP = re.compile(r"\s{2,}")
 
 
 def write(stream: IO[bytes], output: Output) -> None:
-    rows, count = _sample(output)
-    values = dict(zip(output.names, zip(*rows, strict=True), strict=False))
-    errors = {n: e for n in values if (e := _ERRORS.get(n, f"{n}_err")) in values}
-    columns, digits = {}, 7
-    for name, cells in values.items():
-        if name in errors:
-            columns[name] = list(map(with_error, cells, values[errors[name]]))
-            digits = 4  # what follows a measurement is a statistic of it
-        elif name not in errors.values():
-            columns[name] = [_cell(cell, digits) for cell in cells]
-    wrapper = io.TextIOWrapper(stream, "utf-8", "replace", write_through=True)
-    console = Console(file=wrapper, highlight=False, width=None if stream.isatty() else 10_000)
-    try:
-        _print(console, columns, values, count)
-    finally:
-        wrapper.detach()
+    from lhmc_cli.streams import layout
+
+    (layout.to_terminal if stream.isatty() else layout.to_file)(stream, output)
 
 
-def _print(
-    console: Console, columns: dict[str, list[str]], values: dict[str, tuple], count: int
-) -> None:
-    widths = {n: max(map(cell_len, [printable(n), *cells])) + _GAP for n, cells in columns.items()}
+def matches(source: Source) -> bool:
+    return bool(re.match(r"(.*\n){1,3}─+ *\n", source.opening))
 
-    def fits(names: list[str]) -> bool:
-        return sum(widths[name] for name in names) - _GAP <= console.width
 
-    # To make room, cells that every row shares move to a line above: labels first, numbers last.
-    names, results = (
-        list(columns),
-        list(columns).index("observable") if "observable" in columns else 0,
-    )
-    shared = [name for name in names if len(set(columns[name])) == 1]
-    leading = [name for name in shared if names.index(name) < results or not results]
-    words = [name for name in shared if isinstance(values[name][0], str) and name != "observable"]
-    hoisted: list[str] = []
-    for group in (leading if count > 1 or results else [], words, shared if count > 1 else []):
-        if not fits(names):
-            hoisted += [name for name in group if name in names]
-            names = [name for name in names if name not in hoisted]
-    if hoisted:
-        console.print(Text("  ".join(f"{printable(n)}={columns[n][0]}" for n in hoisted), "dim"))
-    # What is still too wide goes in panels, one under the other, each with the labels.
-    labels = names[: names.index("observable") + 1] if "observable" in names else names[:1]
-    labels = labels if sum(widths[name] for name in labels) < console.width / 2 else names[:1]
-    panels = [labels[:]]
-    for name in names[len(labels) :]:
-        if len(panels[-1]) > len(labels) and not fits([*panels[-1], name]):
-            panels.append(labels[:])
-        panels[-1].append(name)
-    for i, panel in enumerate(panels):
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-        for name in panel:
-            text = all(isinstance(value, str | bool) for value in values[name])
-            table.add_column(
-                Text(printable(name)), justify="left" if text else "right", overflow="fold"
-            )
-        for j, row in enumerate(zip(*(columns[name] for name in panel), strict=True)):
-            if j == _ENDS and count > MAX_ROWS:
-                table.add_row(*["…"] * len(panel))
-            table.add_row(*map(Text, row))
-        if i:
-            console.print()
-        console.print(table)
-    if count > MAX_ROWS:
-        console.print(Text(f"{count} rows; a pipe, --out or -f csv gives them all", "dim"))
+def read(source: Source) -> Table:
+    text = source.text(16)
+    lines = text.splitlines()
+    rules = [i for i, line in enumerate(lines) if line.startswith("─")]
+    header, numbers = lines[rules[0] - 1], range(rules[0] + 1, len(lines))
+    if any(lines[i - 1].split() != header.split() for i in rules) or re.search(r"\n *… ", text):
+        raise LhmcError(f"{source} shows a table in parts or only its ends; write it as CSV")
+    if not text.endswith("\n") and len(lines[-1].split()) < len(lines[-2].split()):
+        raise source.damaged("table")
+    headings = {i - above for i in rules for above in (0, 1)}
+    used = [i for i in numbers if lines[i].strip() and i not in headings]
+    spans = [match.span() for match in re.finditer(r"\S+( \S+)*", header)]
+    names = unique_names([header[start:stop] for start, stop in spans])
+    rows = [_cells(lines[i], spans, f"{source}, line {i + 1}") for i in used]
+    # A terminal shows the cells that all rows share on a line above.
+    above = _GAP.split("  ".join(lines[: rules[0] - 1]).strip())
+    shared = dict(cell.split("=", 1) for cell in above if "=" in cell)
+    columns: dict[str, Column] = {name: coded([cell] * len(rows)) for name, cell in shared.items()}
+    columns |= {name: coded([row[j] for row in rows]) for j, name in enumerate(names)}
+    return Table(source.name, with_errors(columns), lambda row: used[row] + 1)
+
+
+def _cells(line: str, spans: list[tuple[int, int]], where: str) -> list[str]:
+    """Where some are empty, each of the others goes to the name that it starts or ends with."""
+    cells = _GAP.split(line.strip())
+    if len(cells) == len(spans):
+        return cells
+    placed = [""] * len(spans)
+    for match in re.finditer(r"\S+( \S+)*", line):
+        near = [min(abs(a - match.start()), abs(b - match.end())) for a, b in spans]
+        if placed[j := near.index(min(near))] or min(near) > 2:
+            raise LhmcError(f"{where}: '{match[0]}' is under no name; mend or remove that line")
+        placed[j] = match[0]
+    return placed

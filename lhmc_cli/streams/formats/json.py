@@ -10,14 +10,15 @@ from lhmc_cli.streams.output import Output, records, started
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table, from_records, to_text
 
+_CONTROL = re.compile("[\x7f-\x9f]")  # those that json leaves raw
+
 
 def matches(source: Source) -> bool:
     return bool(re.match(r'\s*(\[\s*)?\{\s*"', source.opening))
 
 
 def read(source: Source) -> Table:
-    text = "".join(source.chunks())
-    source.check_size(8 * len(text))
+    text = source.text(8)
     try:
         lines = (line for line in text.splitlines() if line.strip())
         records = json.loads(text) if text.lstrip()[0] == "[" else list(map(json.loads, lines))
@@ -42,8 +43,8 @@ def write(stream: IO[bytes], output: Output) -> None:
     for block in blocks:
         for row in records(output.names, block):
             record = dict(zip(output.names, map(plain, row), strict=True))
-            stream.write(
-                (opening + json.dumps(record, ensure_ascii=False)).encode(errors="replace")
-            )
+            text = json.dumps(record, ensure_ascii=False)
+            text = _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+            stream.write((opening + text).encode(errors="replace"))
             opening = ",\n"
     stream.write(b"\n]\n")

@@ -13,7 +13,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.options import ReadOptions, check_width
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import (
     Coded,
@@ -24,6 +24,7 @@ from lhmc_cli.streams.table import (
     loose,
     to_number,
     to_text,
+    unguarded,
     unique_names,
 )
 from lhmc_cli.streams.text.dialect import Dialect, is_blank, is_comment, sniff, split, with_point
@@ -37,7 +38,9 @@ def parse(source: Source) -> Table:
     lines = source.opening.split("\n")
     if len(lines) > 20:  # the last may be cut short, and there are enough without it
         lines.pop()
+    check_width(source.name, max(len(re.findall(r"[^\s,;|]+", line)) for line in lines[:3]))
     dialect = sniff(lines, source.name, source.options)
+    check_width(source.name, len(dialect.names))
     parser = _Parser(dialect, source.name, source.options)
     parser.by_line(lines[: dialect.start], preamble=True)
     offset = sum(len(line) + 1 for line in lines[: dialect.start])
@@ -45,6 +48,15 @@ def parse(source: Source) -> Table:
         parser.add(chunk[offset:])
         offset = max(0, offset - len(chunk))
     return parser.table()
+
+
+def _exact_floats(version: str) -> dict[str, str]:
+    """pandas rounds floats correctly by default from 3.1, and before that on request."""
+    return (
+        {}
+        if tuple(map(int, version.split(".")[:2])) >= (3, 1)
+        else {"float_precision": "round_trip"}
+    )
 
 
 class _Parser:
@@ -57,6 +69,7 @@ class _Parser:
         self.line_numbers: list[Sequence[int] | np.ndarray] = []
         self.breaks: list[int] = []
         self.recent: list[str] = []
+        self.flags: tuple[str, ...] = ()
         self.comments: list[tuple[int, str]] = []
 
     def add(self, chunk: str) -> None:
@@ -86,8 +99,8 @@ class _Parser:
         cut = len(cells) < self.width
         if numbers and len(numbers) == len(ends):
             shortest = min(len(end.lstrip("+-")) for end in ends)
-            # Rounding drops trailing zeros, so among varied lengths a little shorter is normal.
-            slack = 0 if len({len(end.lstrip("+-")) for end in ends}) == 1 else 1
+            # Rounding drops trailing zeros, so among a few varied lengths a shorter is normal.
+            slack = len(ends) < 200 and len({len(end.lstrip("+-")) for end in ends}) > 1
             cut |= to_number(with_point(cells[-1])) is None
             cut |= len(ends) >= 20 and len(cells[-1].lstrip("+-")) < shortest - slack
         if cut:
@@ -95,6 +108,7 @@ class _Parser:
             if not self.options.drop_cut_line:
                 raise LhmcError(f"{place} is cut off, so the input is truncated; write it again")
             feedback.warn(f"{place} is cut off, as by a killed job; dropped it")
+            self.flags = ("truncated",)
         return cut
 
     def _keep(self, columns: Sequence[Column], lines: Sequence[int] | np.ndarray) -> None:
@@ -103,8 +117,8 @@ class _Parser:
         self.first_rows.append(self.rows)
         self.line_numbers.append(lines)
         self.rows += len(lines)
-        self.options.check_size(
-            self.source, self.rows * (self.width + 7 * sum(self.dialect.varying))
+        self.options.check_held(
+            self.source, self.rows * (self.width + 7 * max(1, sum(self.dialect.varying)))
         )
 
     def _in_bulk(self, chunk: str) -> bool:
@@ -128,6 +142,7 @@ class _Parser:
                     names=range(self.width),
                     index_col=False,
                     dtype={j: float if v else "category" for j, v in enumerate(dialect.varying)},
+                    **_exact_floats(pd.__version__),
                     na_filter=False,
                     skipinitialspace=True,
                     low_memory=False,
@@ -219,11 +234,13 @@ class _Parser:
             piece = bisect.bisect_right(first_rows, row) - 1
             return int(line_numbers[piece][row - first_rows[piece]])
 
-        return Table(self.source, columns, line_of, self.breaks, comments=self.comments)
+        return Table(
+            self.source, columns, line_of, self.breaks, comments=self.comments, flags=self.flags
+        )
 
     def _recoded(self, name: str) -> str:
-        """Text that was not UTF-8. A wrong guess cannot change a number, as those are ASCII."""
+        """Text as it was meant. A wrong code page cannot change a number, as those are ASCII."""
         if not _UNDECODED.search(name):
-            return name
+            return unguarded(name)
         feedback.note(f"{self.source} is not UTF-8; its text is read as cp1252 (see --encoding)")
         return name.encode("utf-8", "surrogateescape").decode("cp1252", "replace")

@@ -1,0 +1,63 @@
+"""What a checkpoint remembers of its jobs: all that decides their output, but for its length."""
+
+import hashlib
+from collections.abc import Sequence
+
+from lhmc_cli.simulate.jobs import Job
+
+
+def _digest(data: bytes) -> str:
+    return f"#{hashlib.sha256(data).hexdigest()[:12]}" if data else ""
+
+
+def _of_run(job: Job) -> dict[str, str]:
+    run, scheme = job.run, job.run.scheme
+    terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
+    kinds = ",".join("+".join(term.kind for term in o.terms) for o in job.observables)
+    detailed = any(term.vector for o in job.observables for term in o.terms)
+    return {
+        "the scheme": scheme.kind + _digest(scheme.sites) if scheme.sites else scheme.name,
+        "L": "x".join(map(str, run.lattice.shape)),
+        "m": repr(run.mass),
+        "zeta": "/".join(repr(zeta.value) for zeta in run.zetas),
+        "2 - zeta": "/".join(repr(zeta.gap) for zeta in run.zetas),
+        "--every": str(run.every),
+        "the list of observables": kinds + _digest(repr(terms).encode() * detailed),
+    }
+
+
+def parameters(jobs: Sequence[Job]) -> list[dict[str, str]]:
+    """Those that the jobs share, and then each run's."""
+    first, runs = jobs[0], [job for job in jobs if job.chains.start == 0]
+    shared = {
+        "the number of runs": len(runs),
+        "--chains": jobs[-1].chains.stop,
+        "--seed": first.seed,
+        "--start": first.start,
+        "--discard": first.discard,
+    }
+    return [{name: str(value) for name, value in shared.items()}, *map(_of_run, runs)]
+
+
+def difference(stored: list[dict[str, str]], asked: list[dict[str, str]]) -> str | None:
+    """The first, in words."""
+    for i, (there, here) in enumerate(zip(stored, asked, strict=False)):
+        for name in here | there:
+            if there.get(name) != here.get(name):
+                whose = f" of run {i}" if i and len(asked) > 2 else ""
+                old, new = (cells.get(name, "absent") for cells in (there, here))
+                return f"{name}{whose} is {old} there and {new} here"
+    return None
+
+
+def fingerprint(jobs: Sequence[Job], n: int) -> str:
+    """The one hash that format 1 kept instead, which holds the length too."""
+    digest = hashlib.sha256()
+    for job in jobs:
+        run = job.run
+        terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
+        scheme = (run.scheme.kind, run.scheme.block, run.scheme.sites)
+        physics = (scheme, run.lattice.shape, run.mass, [tuple(z) for z in run.zetas], run.every)
+        chains = (list(job.chains), job.seed, job.start, job.discard, n)
+        digest.update(repr((physics, terms, chains)).encode())
+    return digest.hexdigest()

@@ -1,0 +1,164 @@
+import errno
+import fcntl
+import os
+import shutil
+import sqlite3
+import subprocess
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.exact.optimum import search
+from lhmc_cli.model.observables import as_observable
+from lhmc_cli.model.runs import make_run
+from lhmc_cli.simulate.jobs import make_jobs
+from lhmc_cli.simulate.parameters import fingerprint
+from tests.tools import ENV, ROOT, call, fails, refuses, run, shell
+
+LONG = (
+    "lhmc-simulate -d 2 -L 64,66 -m 0.5 -n 60000 --discard 7 --chains 2 -o mag2,stag --seed 5 -j 1"
+)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return run(LONG).raw
+
+
+def test_a_killed_run_resumes_bit_for_bit(uninterrupted):
+    command = f"{LONG} --checkpoint run.ckpt --out run.csv"
+    size = 50_000
+    for delay in (0, 0.03, 0.11):
+        with subprocess.Popen(
+            command.split(), env=ENV, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
+            while process.poll() is None and not (
+                Path("run.ckpt").exists() and Path("run.ckpt").stat().st_size > size
+            ):
+                time.sleep(
+                    0.002
+                )  # the file grows as a commit begins, so some kills land inside one
+            time.sleep(delay)
+            process.kill()
+        size = Path("run.ckpt").stat().st_size
+        assert delay or (process.returncode == -9 and not Path("run.csv").exists())
+    assert "resuming" in run(command).err
+    assert Path("run.csv").read_bytes() == uninterrupted
+    assert run(f"{LONG.replace('--seed 5', '')} --checkpoint run.ckpt").raw == uninterrupted
+
+
+def test_a_full_disk_loses_nothing(uninterrupted):
+    """A limit on file size makes writes fail as a full disk does, without needing root."""
+    stopped = shell(f"ulimit -f 2500; {LONG} --checkpoint run.ckpt | wc -c")
+    assert (stopped.status, stopped.err.count("\n")) == (1, 1)
+    assert "cannot write the checkpoint" in stopped.err
+    assert run(f"{LONG} --checkpoint run.ckpt").raw == uninterrupted
+    fails(f"ulimit -f 100; {LONG} --out run.csv", "cannot write run.csv")
+    assert os.listdir() == ["run.ckpt"]
+
+
+def test_a_foreign_checkpoint_is_refused_and_left_alone():
+    base = "lhmc-simulate -L 8 -m 1 -n 10 --seed 1 --checkpoint"
+    run(f"{base} run.ckpt")
+    before = Path("run.ckpt").read_bytes()
+    for change, words in {
+        "-m 2": "m is 1.0 there and 2.0 here",
+        "-L 10": "L is 8 there and 10 here",
+        "-z 1": "zeta is 1.5 there and 1.0 here",
+        "-s random": "the scheme is lex there and random here",
+        "-n 9": "-n has reached 10 there and is 9 here",
+        "--seed 2": "--seed is 1 there and 2 here",
+        "-o energy": "the list of observables is mag2 there and energy here",
+        "--every 2": "--every is 1 there and 2 here",
+        "--start cold": "--start is equilibrium there and cold here",
+        "--discard 1": "--discard is 0 there and 1 here",
+        "--chains 2": "--chains is 1 there and 2 here",
+    }.items():
+        refuses(f"{base} run.ckpt {change}", f"other parameters: {words}")
+    assert Path("run.ckpt").read_bytes() == before
+    Path("notes.txt").write_text("my notes\n" * 200)
+    fails(f"{base} notes.txt", "not a checkpoint")
+    assert Path("notes.txt").read_text() == "my notes\n" * 200
+    Path("cut.ckpt").write_bytes(before[:5000])
+    fails(f"{base} cut.ckpt", "damaged")
+    with closing(sqlite3.connect("run.ckpt")) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        fails(f"{base} run.ckpt", "in use")
+
+
+def test_stored_files_of_format_1_still_open():
+    """The files are never to be rewritten: they stand for what users have on disk."""
+    stored = ROOT / "tests" / "formats" / "1"
+    shutil.copy(stored / "half-done.ckpt", "run.ckpt")
+    options = (
+        "-s lex,even-odd,random-lex,random,local-lex:2 -L 2x10 -m 0.5 -n 6 --start cold --chains 2"
+    )
+    resumed = run(f"lhmc-simulate {options} --checkpoint run.ckpt")
+    assert "at 50%" in resumed.err
+    assert resumed.out == (stored / "series.csv").read_text()
+    assert run(f"lhmc-acf {stored}/series.npz").out == run(f"lhmc-acf {stored}/series.csv").out
+    assert run(f"lhmc-exact {stored}/matrices.npz").column("A") == pytest.approx(
+        run("lhmc-exact -L 4,6 -m 0.5").column("A")
+    )
+
+
+FORMATS = ROOT / "tests" / "formats"
+SHORT = "lhmc-simulate -L 8,10 -m 1 -s lex,random-lex --chains 17 --discard 3 --seed 1"
+
+
+def test_a_finished_run_extends_to_one_long_run():
+    call(f"{SHORT} -n 40 --checkpoint run.ckpt")
+    assert call(f"{SHORT} -n 100 --checkpoint run.ckpt").raw == call(f"{SHORT} -n 100").raw
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_stored_checkpoint_extends_and_then_opens_again(version):
+    command = "lhmc-simulate -L 8 -m 1 -s even-odd -o mag2,energy --start cold --seed 1"
+    shutil.copy(FORMATS / version / "finished.ckpt", "run.ckpt")
+    for n in (30, 50):
+        resumed = call(f"{command} -n {n} --checkpoint run.ckpt")
+        assert "resuming" in resumed.err and resumed.raw == call(f"{command} -n {n}").raw
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_zeroed_bytes_never_come_out_as_measurements(version):
+    command = "lhmc-simulate -L 8 -m 1 -s even-odd -o mag2,energy --start cold --seed 1 -n 30"
+    sound, whole = (FORMATS / version / "finished.ckpt").read_bytes(), call(command).raw
+    used = [i for i in range(0, len(sound), 48) if any(sound[i : i + 16])]
+    caught = 0
+    for i in used:
+        Path("run.ckpt").write_bytes(sound[:i] + bytes(16) + sound[i + 16 :])
+        try:
+            assert call(f"{command} --checkpoint run.ckpt").raw == whole
+        except LhmcError as error:
+            caught += "run.ckpt-journal" in str(error)
+    assert caught > len(used) / 2
+
+
+def test_format_1_knows_best_by_its_unrounded_digits():
+    older = search(make_run(L=8, m=0.5, scheme="even-odd"), "mag2", 600, rounded=False)
+    command = "lhmc-simulate -L 8 -m 0.5 -s even-odd -n 5 --seed 1 --checkpoint run.ckpt"
+    first = call(f"{command} -z {older.zetas[0].value!r}")
+    options = {"n": 5, "chains": 1, "seed": 1, "start": "equilibrium", "discard": 0}
+    jobs = make_jobs([older], [(as_observable("mag2", older.lattice),)], **options)
+    with closing(sqlite3.connect("run.ckpt")) as db:
+        for table in ("settings", "states", "blocks"):
+            db.execute(f"ALTER TABLE {table} DROP COLUMN checksum")
+        db.execute("PRAGMA user_version = 1")
+        db.execute("UPDATE settings SET parameters = ?", [fingerprint(jobs, 5)])
+        db.commit()
+    for _ in range(2):
+        assert np.array_equal(call(f"{command} -z best").column("mag2"), first.column("mag2"))
+
+
+def test_a_file_system_without_locks(monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "lockf", no_locks)
+    assert "has no locks" in call(f"{SHORT} -n 4 --checkpoint 'a?b #.ckpt'").err
+    assert "resuming" in call(f"{SHORT} -n 8 --checkpoint 'a?b #.ckpt'").err

@@ -1,0 +1,108 @@
+"""A real scheduler and real workers, on loopback."""
+
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from tests.tools import ENV, fails, run
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+SERVER = """
+import asyncio, sys, distributed
+if sys.argv[1] == "scheduler":
+    sys.modules["lhmc_cli"] = None  # as if it were not installed
+if sys.argv[1] == "old":
+    import lhmc_cli
+    lhmc_cli.__version__ = "0.0.1"
+async def main():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    if sys.argv[1] == "scheduler":
+        server = distributed.Scheduler(port=int(sys.argv[2]), dashboard=False, **options)
+    else:
+        address = f"tcp://127.0.0.1:{sys.argv[2]}"
+        server = distributed.Worker(address, nthreads=1, name=sys.argv[1], **options)
+    async with server:
+        await server.finished()
+asyncio.run(main())
+"""
+
+
+def test_an_unreachable_scheduler():
+    fails(f"lhmc-simulate -L 8 -m 1 --scheduler tcp://127.0.0.1:{free_port()}", "cannot reach")
+
+
+IMPATIENT = (
+    "from lhmc_cli import cluster; cluster._NO_WORKER_SECONDS = 1;"
+    "from lhmc_cli.commands.entry import simulate; simulate()"
+)
+
+
+def test_a_cluster_through_every_loss():
+    from distributed import Client
+
+    port = free_port()
+    address = f"tcp://127.0.0.1:{port}"
+    with ExitStack() as stack:
+
+        def start(*command, stderr=subprocess.DEVNULL):
+            options = {"env": ENV, "stdin": subprocess.DEVNULL, "stderr": stderr, "text": True}
+            process = stack.enter_context(subprocess.Popen(command, **options))
+            stack.callback(process.kill)
+            return process
+
+        def server(name):
+            return start(sys.executable, "-c", SERVER, name, str(port))
+
+        def busy(options, name, tool=("lhmc-simulate",)):
+            """The command, once this worker has some of its work."""
+            line = f"{options} --scheduler {address} --out remote.csv"
+            process = start(*tool, *line.split(), stderr=subprocess.PIPE)
+            while process.poll() is None:
+                workers = client.scheduler_info()["workers"]
+                keys = [key for key, worker in workers.items() if worker["name"] == name]
+                if any(map(client.processing().get, keys)):
+                    return process
+                time.sleep(0.01)
+            raise AssertionError(process.stderr.read())
+
+        def ends_with(process, words):
+            said = process.communicate(timeout=100)[1].splitlines()
+            [line] = [line for line in said if ": note: " not in line]
+            assert process.returncode == 1 and words in line and "unexpected" not in line
+
+        scheduler, first, second = map(server, ("scheduler", "first", "second"))
+        client = Client(address, timeout=90)
+        stack.callback(client.close, 2)
+        client.wait_for_workers(2, timeout=90)
+        exact = "lhmc-exact -s lex,random -L 8,12,inf -m 0.5 -z c,best -o mag2,energy"
+        assert run(f"{exact} --scheduler {address}").out == run(exact).out
+        fails(f"lhmc-exact -m 1 -o abs-mag -s random --scheduler {address}", "lhmc-simulate")
+
+        options = "-d 2 -L 256 -m 0.5 -n 3000 --chains 6 --seed 1"
+        remote = busy(options, "second")
+        second.kill()
+        assert remote.wait(200) == 0
+        assert Path("remote.csv").read_text() == run(f"lhmc-simulate {options}").out
+
+        endless = "-d 2 -L 256 -m 0.5 -n 1e7 --chains 6 --seed 1 --checkpoint run.ckpt"
+        remote = busy(endless, "first", (sys.executable, "-c", IMPATIENT))
+        first.kill()
+        ends_with(remote, "has had no worker")
+        third = server("third")
+        remote = busy(endless, "third")  # so the checkpoint is free again
+        old = server("old")
+        ends_with(remote, "has lhmc 0.0.1")
+        old.kill()
+        client.retire_workers(names=["old"])
+        remote = busy(endless, "third")
+        scheduler.kill()
+        ends_with(remote, "lost the Dask scheduler")
+        third.kill()

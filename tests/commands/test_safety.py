@@ -1,0 +1,95 @@
+"""Nothing that a user has is lost or spoiled, and work past a limit is refused at once."""
+
+import gzip
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from tests.tools import ENV, call, fails, on_terminal, run
+
+SERIES = "lhmc-simulate -L 8 -m 0.2 --seed 1"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "lhmc-acf in.csv --out in.csv",
+        "lhmc-acf in.csv --out soft.csv",
+        "lhmc-acf hard.csv --out ./in.csv",
+        "lhmc-acf --out in.csv < in.csv",
+        "lhmc-acf in.csv >> in.csv",
+        "lhmc-exact -L 4 -m 1 --order in.csv --out in.csv",
+        "lhmc-exact -L 4 -m 1 -o spectrum:in.csv --out in.csv",
+        "lhmc-simulate -L 4 -m 1 --order in.csv --save-field soft.csv",
+        "lhmc-simulate -L 4 -m 1 --checkpoint in.csv --out hard.csv",
+        "lhmc-plot in.csv --out soft.png",
+    ],
+)
+def test_no_output_destroys_an_input(command):
+    Path("in.csv").write_text("3\n1\n0\n2\n")
+    os.symlink("in.csv", "soft.csv")
+    os.symlink("in.csv", "soft.png")
+    os.link("in.csv", "hard.csv")
+    fails(command, "file", status=2)
+    assert Path("in.csv").read_text() == "3\n1\n0\n2\n"
+
+
+@pytest.mark.parametrize(("name", "unbuffered"), [("SIGTERM", "1"), ("SIGKILL", "")])
+def test_a_signal_during_a_blocked_write_leaves_whole_rows(name, unbuffered):
+    env = ENV | {"PYTHONUNBUFFERED": unbuffered}
+    options = {"env": env, "stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE}
+    with subprocess.Popen([*SERIES.split(), "-n", "1e7"], **options) as process:
+        first = process.stdout.read(10_000)
+        time.sleep(0.2)  # for the pipe to fill
+        process.send_signal(getattr(signal, name))
+        process.wait()
+        written = first + process.stdout.read()
+    assert written.endswith(b"\n") and call(f"{SERIES} -n 5000").raw.startswith(written)
+
+
+def test_a_hang_up_leaves_no_part_file():
+    script = "import os; del os.O_TMPFILE; from lhmc_cli.commands.entry import main; main()"
+    command = [
+        sys.executable,
+        "-c",
+        script,
+        *["simulate", "-L", "999", "-m", "1", "-n", "1e9", "--out", "a.csv"],
+    ]
+    restore = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, preexec_fn=restore) as process:
+        while not os.listdir() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGHUP)
+        assert (process.wait(), os.listdir()) == (-signal.SIGHUP, [])
+
+
+def test_limits_under_a_cap_on_memory():
+    Path("bomb.gz").write_bytes(gzip.compress(b"0\n" * 2**23) * 420)
+    Path("wide.csv").write_text(("1," * 199_999 + "1\n") * 10)
+    for command, words in {
+        "lhmc-exact -m 0.1:1:0.001 --lags 1e7": "fewer lags",
+        "lhmc-exact -m 0.1:1:0.1 --lags 1e7 -f npz": "write CSV",
+        "lhmc-exact -d 2 -L 4096 -m 1 -s even-odd -o energy": "this process's",
+        "lhmc-acf bomb.gz": "GB",
+        "cat bomb.gz | lhmc-acf": "GB",
+        "lhmc-acf wide.csv": "200000 columns",
+        "lhmc-fit --curve 1e9": "past the limit",
+    }.items():
+        fails(f"ulimit -v 2000000; {command}", words)
+
+
+def test_many_lags_are_streamed():
+    shown = run("ulimit -v 1500000; lhmc-exact -m 0.1:1:0.01 --lags 5e6 | head -3")
+    assert shown.column("t").tolist() == [0, 1]
+
+
+def test_messages_break_between_words():
+    words = "give -m and the other options of a run, or a table of runs as FILE or on stdin"
+    shown = on_terminal("lhmc-exact")
+    assert max(map(len, shown.splitlines())) <= 80 and words in " ".join(shown.split())

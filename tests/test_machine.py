@@ -1,0 +1,80 @@
+"""Quotas, BLAS threads and the kernel cache: what differs from node to node."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lhmc_cli import machine
+from lhmc_cli.exact import optimum
+from lhmc_cli.model.runs import make_run
+from tests.tools import run
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/job/step", {"job/cpu.max": "50000 100000", "job/step/cpu.max": "max 100000"}),
+        (
+            "3:cpu,cpuacct:/job",
+            {
+                "cpu,cpuacct/job/cpu.cfs_quota_us": "100000",
+                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+)
+def test_a_quota_bounds_the_threads(membership, files, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(machine, "_CGROUPS", Path("groups"))
+    monkeypatch.setattr(machine, "_MEMBERSHIP", Path("cgroup"))
+    Path("cgroup").write_text(membership)
+    assert machine.available_cores() == 64
+    for name, text in files.items():
+        Path("groups", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("groups", name).write_text(text)
+    assert machine.available_cores() == 1
+
+
+def test_blas_has_threads_only_for_large_matrices():
+    script = """
+from lhmc_cli import machine
+machine.hold_blas()
+import numpy, threadpoolctl
+for order in (256, 4096, 256):
+    with machine.blas_threads(order):
+        print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
+"""
+    found = run(f"env -u OPENBLAS_NUM_THREADS -u OMP_NUM_THREADS {sys.executable}", script).out
+    assert found.split() == ["1", str(machine.available_cores()), "1"]
+
+
+def test_best_does_not_depend_on_rounding(monkeypatch):
+    exact, rng = optimum.integrated, np.random.default_rng(1)
+    for scheme, observable in [("lex", "mag2"), ("even-odd", "energy"), ("random", "mag2")]:
+        asked, found = make_run(L=12, m=0.3, scheme=scheme), set()
+        for noise in (0, 1e-14, 1e-14):
+            monkeypatch.setattr(
+                optimum,
+                "integrated",
+                lambda *a, noise=noise, **k: exact(*a, **k) * (1 + noise * rng.normal()),
+            )
+            found.add(optimum.best(asked, observable))
+        [best] = found
+        free = optimum.search(asked, observable, 600, rounded=False)
+        assert exact(best, observable) == pytest.approx(exact(free, observable), rel=1e-9)
+
+
+def test_a_damaged_or_unwritable_cache_costs_a_compilation_and_no_more(tmp_path):
+    command = "lhmc-exact -d 2 -L 64 -m 0.5"
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    both = run(f"{command} > a & {command} > b; wait $! && cmp a b && cat a", **cache)
+    again = run(command, **cache)
+    assert "compiling" in both.err and (again.out, again.err) == (both.out, "")
+    [kernel] = (tmp_path / "cache").rglob("*.*")
+    kernel.write_bytes(kernel.read_bytes()[:3000] + bytes(64) + kernel.read_bytes()[3064:])
+    spoiled = run(f"ulimit -f 1; {command}", **cache)
+    assert "compiling" in spoiled.err and spoiled.out == both.out
+    assert list((tmp_path / "cache").rglob("*.*")) == [kernel]
