@@ -26,7 +26,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n '/^dev =/d; /^bench =/d; /^requires/d; p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | \
 	  sed 's/>=/==/' > build/oldest/bounds.txt
-	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[dev,cluster]'
+	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[dev,cluster,formats]'
 	build/oldest/bin/pytest -q -n auto
 
 lint: $(VENV)/dev
@@ -72,7 +72,7 @@ $(VENV)/tools: pyproject.toml
 	touch $@
 
 $(VENV)/dev: $(VENV)/tools
-	$(BIN)/pip install -q -e '.[dev,cluster]'
+	$(BIN)/pip install -q -e '.[dev,cluster,formats]'
 	touch $@
 
 $(VENV)/bench: $(VENV)/dev

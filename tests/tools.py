@@ -18,6 +18,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 ENV = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 SHARED = ROOT.parent / "shared" / "data"
+INPUTS = ROOT / "tests" / "inputs"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data files are absent")
 
 

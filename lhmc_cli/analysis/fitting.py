@@ -1,14 +1,15 @@
-"""Least-squares fits of sums of powers. At most one exponent is free, and is found by a scan."""
+"""Least-squares fits that are linear in all parameters but one, which is found by a scan."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
 
-# The power of x that each coefficient multiplies; a name stands for minus that free exponent.
+# The power of x that each coefficient multiplies, or the name of a free shape.
 MODELS: dict[str, dict[str, int | str]] = {
     "1/L": {"c0": 0, "c1": -1},
     "1/L2": {"c0": 0, "c2": -2},
@@ -16,8 +17,32 @@ MODELS: dict[str, dict[str, int | str]] = {
     "power": {"c0": 0, "c": "k"},
     "z": {"c": "z"},
     "linear": {"c0": 0, "c1": 1},
+    "exp": {"c": "tau"},
 }
-_EXPONENTS = np.arange(-12.05, 12.1, 0.1)
+
+
+class _Shape(NamedTuple):
+    """A term with one parameter p: its value, d(ln value)/dp, and the p to scan, given x."""
+
+    term: Callable[[np.ndarray, float], np.ndarray]
+    slope: Callable[[np.ndarray, float], np.ndarray]
+    scan: Callable[[np.ndarray], np.ndarray]
+    what: str
+
+
+_POWER = _Shape(
+    lambda x, k: x ** float(-k),
+    lambda x, k: -np.log(x),
+    lambda x: np.arange(-12.05, 12.1, 0.1),
+    "exponent within ±12",
+)
+_DECAY = _Shape(
+    lambda x, tau: np.exp(-x / tau),
+    lambda x, tau: x / tau**2,
+    lambda x: (np.ptp(x) or 1) * np.geomspace(0.02 / len(x), 1e4, 300),
+    "decay time",
+)
+_SHAPES = {"k": _POWER, "z": _POWER, "tau": _DECAY}
 _LOW_P = 1e-3
 _LARGE_RESIDUAL = 0.01
 
@@ -30,7 +55,10 @@ def parameter_names(model: str) -> list[str]:
 
 def _powers(model: str, values: Mapping[str, float], x: np.ndarray) -> dict[str, np.ndarray]:
     terms = MODELS[model].items()
-    return {name: x ** float(-values[p] if isinstance(p, str) else p) for name, p in terms}
+    return {
+        name: _SHAPES[p].term(x, values[p]) if isinstance(p, str) else x ** float(p)
+        for name, p in terms
+    }
 
 
 def model_curve(model: str, values: Mapping[str, float], x: np.ndarray) -> np.ndarray:
@@ -69,7 +97,11 @@ class _Problem:
     def jacobian(self, values: Mapping[str, float], names: list[str]) -> np.ndarray:
         columns = _powers(self.model, values, self.x)
         if self.exponent:
-            columns[self.exponent] = -values["c"] * np.log(self.x) * columns["c"]
+            columns[self.exponent] = (
+                values["c"]
+                * columns["c"]
+                * _SHAPES[self.exponent].slope(self.x, values[self.exponent])
+            )
         return np.array([columns[name] / self.sigma for name in names]).reshape(-1, len(self.x)).T
 
     def improved(self, values: dict[str, float], names: list[str]) -> dict[str, float]:
@@ -95,12 +127,11 @@ class _Problem:
                     {**start, exponent: k}, [n for n in self.free if n != exponent]
                 )
 
-            i = int(np.argmin([self.chi2(profile(k)) for k in _EXPONENTS]))
-            if i in (0, len(_EXPONENTS) - 1):
-                raise LhmcError(
-                    f"the data fix no exponent {exponent} within ±12; try another model"
-                )
-            bounds, options = _EXPONENTS[[i - 1, i + 1]], {"xatol": 1e-12}
+            scan = _SHAPES[exponent].scan(self.x)
+            i = int(np.argmin([self.chi2(profile(k)) for k in scan]))
+            if i in (0, len(scan) - 1):
+                raise LhmcError(f"the data fix no {_SHAPES[exponent].what}; try another model")
+            bounds, options = scan[[i - 1, i + 1]], {"xatol": 1e-12}
             found = minimize_scalar(lambda k: self.chi2(profile(k)), bounds=bounds, options=options)
             values = profile(found.x)
         for _ in range(6):
@@ -132,7 +163,7 @@ def _check(model: str, x: np.ndarray, y: np.ndarray, sigma: np.ndarray, free: in
             f"and there {'is' if len(x) == 1 else 'are'} {len(x)} with {len(set(x))}; "
             "add rows, or --fix a parameter"
         )
-    if model != "linear" and x.min() <= 0:
+    if model not in ("linear", "exp") and x.min() <= 0:
         raise LhmcError(
             f"the model {model} needs an abscissa above 0, not {x.min():g}; use --range"
         )
@@ -158,6 +189,8 @@ def fit(
     sigma = np.full(y.shape, unit) if yerr is None else np.asarray(yerr, float)
     dof = len(x) - len(names) + len(held)
     _check(model, x, y, sigma, len(names) - len(held))
+    if model == "exp" and (not y.any() or held.get("tau", 1) <= 0):
+        raise LhmcError("the model exp needs data that are not all 0, and a tau above 0")
     if not y.any():  # no exponent can be seen in zero, and none is needed
         held = {**{name: 0.0 for name in names if name not in MODELS[model]}, **held}
         held |= {"c": held.get("c", 0.0)} if "c" in names else {}

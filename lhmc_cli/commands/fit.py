@@ -18,13 +18,14 @@ from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
 from lhmc_cli.tables.curves import curves
 from lhmc_cli.tables.fits import curve_rows, exponent_rows, parameter_rows
-from lhmc_cli.tables.points import Points, find_axes
+from lhmc_cli.tables.points import Points, find_axes, point_to_groups
 
 EXAMPLES = [
     "lhmc-exact -L 512:8192:x2 -m 0.25 | lhmc-fit",
     "lhmc-exact -L 16:1024:x2 -m 0.25 | lhmc-fit --exponents",
     "lhmc-exact -s random -m 0.001:0.016:x2 | lhmc-fit --model z",
 ]
+_ALONG = {"z": "m", "exp": "t"}  # the other models run along L
 _MAX_CURVE = 10**6
 
 
@@ -36,7 +37,7 @@ def command(
         o.text(
             "--model",
             metavar="LIST",
-            help="1/L, 1/L2, 1/L+1/L2, power, z or linear. Default: 1/L,1/L2.",
+            help="1/L, 1/L2, 1/L+1/L2, power, z, linear or exp. Default: 1/L,1/L2.",
         ),
     ] = "1/L,1/L2",
     x: Annotated[
@@ -44,14 +45,25 @@ def command(
         o.text(
             "--x",
             metavar="COLUMN",
-            help="The abscissa, by name or number. Default: L, or m for the model z.",
+            help="The abscissa, by name or number. Default: L, or m for the model z and t for exp.",
         ),
     ] = None,
-    y: Annotated[o.Text, o.text("--y", metavar="COLUMN", help="What to fit. Default: A.")] = None,
+    y: Annotated[
+        o.Text,
+        o.text("--y", metavar="COLUMN", help="What to fit. Default: A, or C for the model exp."),
+    ] = None,
     yerr: Annotated[
         o.Text,
         o.text(
             "--yerr", metavar="COLUMN", help="Its errors, or none. Default: A_err, if there is one."
+        ),
+    ] = None,
+    by: Annotated[
+        o.Text,
+        o.text(
+            "--by",
+            metavar="LIST",
+            help="The columns that tell curves apart. Default: the run columns.",
         ),
     ] = None,
     fix: Annotated[
@@ -88,19 +100,24 @@ def command(
     points = None if curve is None else o.count(curve, "--curve", 2)
     if points and points > _MAX_CURVE:
         raise Refused(f"--curve {curve} is past the limit of {_MAX_CURVE} points; ask for fewer")
-    if x is None and "z" in models and len(models) > 1:
+    if x is None and len({_ALONG.get(name) for name in models}) > 1:
         raise UsageError(
-            "the model z runs along m and the others along L; fit it alone, or give --x"
+            f"the models {model} run along different columns; fit each alone, or give --x"
         )
     target = destination(writing.form, writing.out)
     options = inputs.read_options(reading)
     tables = [
         as_columns(t, "draw,column")
-        for t in inputs.read_tables(files, options, "give a table as FILE or on stdin")
+        for t in inputs.once_each(
+            inputs.read_tables(files, options, "give a table as FILE or on stdin")
+        )
     ]
-    axes = find_axes(tables, x, y, yerr, "m" if models == ["z"] else "L")
+    axes = find_axes(tables, x, y, yerr, _ALONG.get(models[0], "L"))
     blocks: list[dict] = []
-    for group in curves(tables, [name for name in (axes.x, axes.y, axes.yerr) if name]):
+    keys: dict[str, None] = {}
+    for group in curves(tables, [name for name in (axes.x, axes.y, axes.yerr) if name], by=by):
+        point_to_groups(group, axes)
+        keys |= dict.fromkeys(group.cells)
         cells = {"observable": axes.y} | group.cells
         label = stages.describe({k: v for k, v in cells.items() if v is not None})
         try:
@@ -117,7 +134,8 @@ def command(
         except LhmcError as error:
             raise LhmcError(f"{label}: {error}") from None
         blocks += [cells | row for row in rows]
-    names = [name for name in COLUMNS if name != axes.x and any(name in block for block in blocks)]
+    names = [name for name in COLUMNS if name != axes.x and name in keys]
+    names += [name for name in keys if name != "observable"]
     target.write(Output(list(dict.fromkeys([*names, "observable", *rows[0]])), blocks))
 
 
@@ -151,7 +169,7 @@ def _fits(data: Points, models: list[str], held: dict[str, float], label: str) -
     if not data.y.any():
         feedback.note(f"{label}: every value is zero, so nothing grows and any exponent is 0")
     elif data.yerr is None:
-        feedback.note("the input has no errors, so the parameters' errors come from the residuals")
+        feedback.note("no errors are used, so the parameters' errors come from the residuals")
     if not any(one.adequate for one in fits):
         why = (
             f"p = {best.p_value:.2g}" if best.weighted else "residuals over 1% of the data's spread"

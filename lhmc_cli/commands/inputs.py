@@ -21,15 +21,17 @@ def read_options(given: Reading, series: bool = False) -> ReadOptions:
     if mark not in (None, "point", "comma"):
         raise UsageError(f"--decimal takes point or comma, not '{given.decimal}'")
     limit = parse_size(given.max_size or DEFAULT_LIMIT)
-    return ReadOptions(limit, given.encoding, mark, frozenset(map(loose, KNOWN)), series)
+    return ReadOptions(
+        limit, given.encoding, mark, frozenset(map(loose, KNOWN)), series, given.table
+    )
 
 
 def read_tables(files: list[str] | None, options: ReadOptions, hint: str) -> list[Table]:
-    from lhmc_cli.streams.read import read_table
+    from lhmc_cli.streams.read import read_all
 
     if not files and sys.stdin is not None and sys.stdin.isatty():
         raise UsageError(f"no input; {hint}")
-    return [read_table(path, options) for path in files or ["-"]]
+    return read_all(files or ["-"], options)
 
 
 def warn_if_piped() -> None:
@@ -67,3 +69,16 @@ def source_tables(
         raise UsageError(f"with -m the runs come from the options, so leave out -m or {files[0]}")
     warn_if_piped()
     return []
+
+
+def once_each(tables: list[Table]) -> list[Table]:
+    """Without copies, which would make every error too small."""
+    found: dict[tuple, Table] = {}
+    for table in tables:
+        key = (len(table), table.digest() if len(tables) > 1 else "")
+        if found.setdefault(key, table) is not table:
+            feedback.warn(
+                f"{table.source} is given twice, or is the same as {found[key].source}; "
+                "it counts once"
+            )
+    return list(found.values())

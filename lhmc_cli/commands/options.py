@@ -134,6 +134,10 @@ Encoding = Annotated[
 Decimal = Annotated[
     Text, text("--decimal", metavar="MARK", help="point or comma, where the input leaves it open.")
 ]
+WhichTable = Annotated[
+    Text,
+    text("--table", metavar="NAME|N", help="Which table, group or sheet, if there are several."),
+]
 
 
 @dataclass(frozen=True)
@@ -154,6 +158,7 @@ class Reading:
     max_size: MaxSize = None
     encoding: Encoding = None
     decimal: Decimal = None
+    table: WhichTable = None
 
 
 @dataclass(frozen=True)

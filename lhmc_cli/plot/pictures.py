@@ -16,8 +16,8 @@ from lhmc_cli.plot.picture import MAX_PANELS, Panel, Style, envelope
 from lhmc_cli.streams.table import Coded, Rows, Table, coded, to_number
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
-from lhmc_cli.tables.chains import roles
 from lhmc_cli.tables.curves import Curve, curves
+from lhmc_cli.tables.roles import Choices, Roles, roles
 
 MAX_TRACES = 200
 _SEEN = 2**17  # stretches of a long series that are kept, enough to zoom in with --xlim
@@ -88,11 +88,11 @@ def _varies(table: Table, name: str) -> int:
     return len(table.groups([name])) - 1 if table.has(name) else 0
 
 
-def _series_roles(table: Table) -> tuple[str | None, list[str]]:
+def _series_roles(table: Table) -> Roles:
     own = {name: column for name, column in table.columns.items() if name != _ROW}
     if table.has("scheme"):
         own.pop("B", None)
-    return roles(replace(table, columns=own), None)[2:]
+    return roles(replace(table, columns=own), Choices())
 
 
 def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
@@ -126,7 +126,7 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         others = (name for name in ["d", "scheme", "tuning", "observable"] if _varies(table, name))
         several = _varies(table, numeric) > (numeric == "B")
         return numeric if several else next(others, "observable"), 1
-    return "x" if table.has("x", "y") else _series_roles(table)[0] or _ROW, 1
+    return "x" if table.has("x", "y") else _series_roles(table).counter or _ROW, 1
 
 
 def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list[str]:
@@ -141,7 +141,7 @@ def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list
     elif table.has("L", "A") or table.has("x", "y"):
         wanted = ["A" if table.has("L", "A") else "y"]
     else:
-        wanted = [name for name in _series_roles(table)[1] if name != x]
+        wanted = [name for name in _series_roles(table).data if name != x]
     if len(wanted) > MAX_PANELS:
         feedback.note(f"drawing the first {MAX_PANELS} of {len(wanted)} columns; pick with --y")
     if not wanted:
@@ -166,7 +166,7 @@ def _groups(table: Table, x: str, y: str, by: list[str] | None) -> list[Curve]:
             Curve(stages.run_cells(table, own, columns), [(table, rows[own])]) for own in groups
         ]
     if stages.stage(table) is None and not table.has("A"):  # someone else's m or d is data
-        return _groups(table, x, y, ["chain"])
+        return _groups(table, x, y, ["chain"] if table.has("x", "y") else _series_roles(table).keys)
     along = [x, y, *["scheme"] * (x == "B")]
     return curves([table], along, ["model", "chain", *["method"] * (stages.stage(table) == "acf")])
 

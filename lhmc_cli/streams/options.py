@@ -28,6 +28,7 @@ class ReadOptions:
     decimal: str | None = None
     known: frozenset[str] = frozenset()
     drop_cut_line: bool = False
+    table: str | None = None
 
     def check_size(self, source: str, size: float) -> None:
         if size > self.limit:

@@ -2,10 +2,12 @@
 
 import importlib
 import os
+import re
 import stat
 import sys
 import zlib
 from contextlib import ExitStack
+from functools import partial
 from typing import IO
 
 import numpy as np
@@ -16,9 +18,19 @@ from lhmc_cli.streams.options import ReadOptions, empty
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table
 
-_FORMATS = ("npy", "npz", "json", "aligned", "stan", "delimited")  # the first that matches reads
+# The first that matches reads.
+_FORMATS = ["npy", "xlsx", "npz", "hdf5", "netcdf", "parquet", "json"]
+_FORMATS += ["aligned", "stan", "xvg", "plumed", "cobaya", "blocks", "delimited"]
 _SWELLING = 30  # numbers that vary do not pack nearly so well
-_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_COMPRESSED = {b"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+
+
+def read_all(paths: list[str], options: ReadOptions) -> list[Table]:
+    """A table for each file, but for one that is the index of the others."""
+    from lhmc_cli.streams.formats import coda
+
+    read = partial(read_table, options=options)
+    return coda.with_index(list(map(read, paths)), read)
 
 
 def read_table(path: str, options: ReadOptions) -> Table:
@@ -43,7 +55,7 @@ def read_table(path: str, options: ReadOptions) -> Table:
 
 def _read(source: Source, depth: int = 0) -> Table:
     for magic, kind in _COMPRESSED.items():
-        if source.head.startswith(magic):
+        if re.match(magic, source.head):
             return _decompressed(source, kind, depth)
     formats = (importlib.import_module(f"lhmc_cli.streams.formats.{name}") for name in _FORMATS)
     return next(own for own in formats if own.matches(source)).read(source)

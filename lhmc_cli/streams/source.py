@@ -1,12 +1,14 @@
 """An input as a format sees it: its first bytes, and then all of it, as bytes or as text."""
 
 import codecs
+import importlib
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import chain, islice
 from typing import IO, Any
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.options import ReadOptions, empty
 
@@ -52,9 +54,55 @@ class Source:
         self._raw.seek(0)
         return self._raw
 
+    def library(self, module: str, kind: str) -> Any:
+        """An optional library, which reads files of this kind."""
+        try:
+            return importlib.import_module(module)
+        except ImportError:
+            package = module.partition(".")[0]
+            raise LhmcError(
+                f"{self.name} is {kind}, which needs {package}; install that, or lhmc with the "
+                "extra [formats]"
+            ) from None
+
+    def choose(self, tables: Sequence[tuple[str, str]], usual: int | None = None) -> int:
+        """Which of these tables, each a name and a description, is wanted."""
+        wanted = self.options.table
+        listed = "; ".join(f"{i} {name} ({what})" for i, (name, what) in enumerate(tables[:12], 1))
+        if not tables:
+            raise LhmcError(f"{self.name} holds no table of numbers; check the file")
+        if wanted is None and (len(tables) == 1 or usual is not None):
+            if len(tables) > 1:
+                feedback.note(f"{self.name}: read table {(usual or 0) + 1}; --table takes {listed}")
+            return usual or 0
+        names = [name.casefold().strip("/:") for name, _ in tables]
+        if wanted is not None:
+            if names.count(key := wanted.casefold().strip("/:")) == 1:
+                return names.index(key)
+            if wanted.isdecimal() and 1 <= int(wanted) <= len(tables):
+                return int(wanted) - 1
+        has = f"has {len(tables)} tables" if wanted is None else f"has no one table '{wanted}'"
+        raise LhmcError(f"{self.name} {has}; pick with --table from {listed}")
+
+    @property
+    def start(self) -> str:
+        """The head as text."""
+        encoding = _encoding(self.head, self.name, self.options)
+        return self.head.decode(encoding, "ignore").lstrip("\ufeff")
+
+    def _pieces(self) -> Iterator[str]:
+        encoding = _encoding(self.head, self.name, self.options)
+        errors = "surrogateescape" if encoding == "utf-8" else "strict"
+        try:
+            with io.TextIOWrapper(self.stream, encoding, errors) as decoded:
+                while piece := decoded.read(CHUNK):
+                    yield piece.replace("\ufeff", "")
+        except UnicodeError:
+            raise LhmcError(f"{self.name} is not valid {encoding}; name its --encoding") from None
+
     @cached_property
     def _decoded(self) -> tuple[list[str], Iterator[str]]:
-        rest = _chunks(self.stream, _encoding(self.head, self.name, self.options), self.name)
+        rest = _whole_lines(self._pieces(), self.name)
         first = list(islice(rest, 2))
         if not any(chunk.strip() for chunk in chain(first, rest)):
             raise empty(self.name)
@@ -80,7 +128,7 @@ class Source:
     def text(self, growth: float) -> str:
         """All of the text, for a format that needs ``growth`` times its size to parse it."""
         pieces, size = [], 0
-        for piece in self.chunks():
+        for piece in self.chunks() if "_decoded" in vars(self) else self._pieces():
             pieces.append(piece)
             self.check_size(growth * (size := size + len(piece)))
         return "".join(pieces)
@@ -118,23 +166,17 @@ def _encoding(head: bytes, source: str, options: ReadOptions) -> str:
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in head or head.startswith((b"\x80", b"\x89", b"%PDF")):
-        raise LhmcError(f"{source} is a binary file of unknown kind; give text, NPY or NPZ")
+        raise LhmcError(f"{source} is a binary file of unknown kind; see man lhmc-formats")
     return "utf-8"
 
 
-def _chunks(stream: IO[bytes], encoding: str, source: str) -> Iterator[str]:
-    errors, rest = "surrogateescape" if encoding == "utf-8" else "strict", ""
-    try:
-        with io.TextIOWrapper(stream, encoding, errors) as decoded:
-            while piece := decoded.read(CHUNK):
-                lines, newline, rest = (rest + piece.replace("\ufeff", "")).rpartition("\n")
-                if len(rest) > CHUNK:
-                    raise LhmcError(
-                        f"{source} has a line of over {CHUNK} characters; give a row a line"
-                    )
-                if newline:
-                    yield lines + newline
-    except UnicodeError:
-        raise LhmcError(f"{source} is not valid {encoding}; name its --encoding") from None
+def _whole_lines(pieces: Iterator[str], source: str) -> Iterator[str]:
+    rest = ""
+    for piece in pieces:
+        lines, newline, rest = (rest + piece).rpartition("\n")
+        if len(rest) > CHUNK:
+            raise LhmcError(f"{source} has a line of over {CHUNK} characters; give a row a line")
+        if newline:
+            yield lines + newline
     if rest:
         yield rest

@@ -95,10 +95,25 @@ def concatenate(pieces: Sequence[Column]) -> Column:
     return Coded(list(index), np.concatenate(parts))
 
 
+@dataclass(frozen=True)
+class Hints:
+    """What a format says about its columns, beyond their names."""
+
+    counter: str | None = None
+    measured: tuple[str, ...] = ()  # these are no counters, whatever they look like
+    by: tuple[str, ...] = ()  # their values tell quantities apart
+    names: str | None = None  # its values are the names of the quantities
+    weights: str | None = None
+    periods: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the ends of angles
+    restarts: bool = False  # each repeated header begins a new chain
+    nonfinite: bool = False  # nan and inf are legal cells
+    no_chain: str | None = None  # why the rows are no Markov chain
+
+
 @dataclass
 class Table:
-    """``breaks`` are the rows before which the header came again. ``arrays`` are what an NPZ held
-    beside its table. ``restarts`` says that each repeated header begins a new chain.
+    """``breaks`` are the rows before which the header came again. ``arrays`` are what a file held
+    beside its table, or in place of one.
     """
 
     source: str
@@ -106,7 +121,7 @@ class Table:
     line_of: Callable[[int], int] | None = None
     breaks: list[int] = field(default_factory=list)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    restarts: bool = False
+    hints: Hints = Hints()
     flags: tuple[str, ...] = ()  # doubts that hold for every result from it
     comments: list[tuple[int, str]] = field(default_factory=list)  # each with the row after it
 
@@ -128,6 +143,16 @@ class Table:
             comments=[],
         )
 
+    def digest(self) -> str:
+        """A hash of its cells."""
+        import hashlib
+
+        total = hashlib.sha1(usedforsecurity=False)
+        for name, own in [*self.columns.items(), *self.arrays.items()]:
+            labels, values = (own.labels, own.codes) if isinstance(own, Coded) else ([], own)
+            total.update(repr((name, labels)).encode() + values.tobytes())
+        return total.hexdigest()
+
     def find(self, name: str) -> str | None:
         """The column with this name, else in any letter case and with any spacing: A_err, a err."""
         if name in self.columns:
@@ -139,12 +164,14 @@ class Table:
 
     def pick(self, key: str) -> str:
         """The column that a user means by a name, or by a number counted from 1."""
-        names, key = list(self.columns), key.strip()
-        found = self.find(key)
-        if found is None and key.isdecimal() and 1 <= int(key) <= len(names):
-            found = names[int(key) - 1]
+        found = self.find(key) or self.find(key := key.strip())
+        place = key.removeprefix("col")
+        if found is None and place.isdecimal() and 1 <= int(place) <= len(self.columns):
+            found = list(self.columns)[int(place) - 1]
         if found is None:
-            raise LhmcError(f"{self.source} has no column '{key}'; it has {listing(names)}")
+            raise LhmcError(
+                f"{self.source} has no column '{key}'; it has {listing(list(self.columns))}"
+            )
         return found
 
     def where(self, row: int) -> str:
@@ -273,8 +300,25 @@ def from_records(source: str, records: Sequence[Mapping[str, Any]]) -> Table:
 
 
 def as_column(array: np.ndarray, name: str, source: str) -> Column:
-    if array.dtype.kind in "US":
-        return coded(array.astype(str))
+    if array.dtype.kind in "OSU":
+        cells = array.tolist()
+        return coded(
+            [c.decode(errors="replace") if isinstance(c, bytes) else to_text(c) for c in cells]
+        )
+    if array.dtype.kind in "mM":
+        return coded(array.astype(str).tolist())
     if array.dtype.kind not in "fiub":
         raise LhmcError(f"{source}: '{name}' is of type {array.dtype}; save real numbers")
     return array
+
+
+def stacked(source: str, parts: Sequence[Mapping[str, Column | str]], hints: Hints) -> Table:
+    """One table from parts with the same columns. A text stands for a column that is all that."""
+    pieces: dict[str, list[Column]] = {name: [] for name in parts[0]}
+    for part in parts:
+        size = next(len(column) for column in part.values() if not isinstance(column, str))
+        for name, own in part.items():
+            pieces[name].append(
+                Coded([own], np.zeros(size, np.uint8)) if isinstance(own, str) else own
+            )
+    return Table(source, {name: concatenate(own) for name, own in pieces.items()}, hints=hints)

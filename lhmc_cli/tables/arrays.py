@@ -1,5 +1,7 @@
 """Someone else's arrays as a table: which axis is the chain, the draw and the column."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, UsageError
@@ -35,7 +37,7 @@ def as_columns(table: Table, axes: str | None) -> Table:
     chains, draws = next(iter(extents.values()))
     if chains > 1:
         columns["chain"] = np.repeat(np.arange(chains, dtype=np.min_scalar_type(chains)), draws)
-    return Table(source, columns)
+    return replace(table, columns=columns, arrays={})
 
 
 def _oriented(array: np.ndarray, axes: str | None, what: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From tables to chains: which columns are data, and which rows belong together."""
+"""From tables to chains: which rows belong together, and which quantity each column is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -7,127 +7,143 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.observables import NAMES
-from lhmc_cli.streams.table import Rows, Table, listing, to_number
+from lhmc_cli.streams.table import Rows, Table, listing, to_number, typed
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
-from lhmc_cli.tables.counters import is_counter, timeline
+from lhmc_cli.tables.counters import Timeline, timeline
+from lhmc_cli.tables.roles import Choices, Roles, roles
 
-_CHAIN = ("chain", ".chain", "chain__")
 _NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "exponents"]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One chain of one column. If rows are missing, ``places`` says where the others are."""
+
+    table: Table
+    column: str
+    rows: Rows
+    places: np.ndarray | None
+    weights: str | None  # the column of weights, unless they have been spent on repeating rows
+
+    def __len__(self) -> int:
+        rows = self.rows
+        return len(range(len(self.table))[rows] if isinstance(rows, slice) else rows)
+
+    def after(self, cut: int) -> "Part":
+        rows, places = self.rows, None if self.places is None else self.places[cut:]
+        rest = slice(rows.start + cut, rows.stop) if isinstance(rows, slice) else rows[cut:]
+        return replace(self, rows=rest, places=places)
 
 
 @dataclass
 class Quantity:
-    """One column of one run. Each chain is a list of stretches without gaps."""
+    """One column of one run. ``group`` is shared by those that were measured together."""
 
     cells: dict
     name: str
-    chains: list[list[np.ndarray]] = field(default_factory=list)
+    group: tuple
+    parts: list[Part] = field(default_factory=list)
     flags: dict[str, None] = field(default_factory=dict)
     exact: float | None = None
+    period: tuple[float, float] | None = None
 
 
-def quantities(tables: list[Table], columns: str | None, axes: str | None) -> list[Quantity]:
+def quantities(tables: list[Table], choices: Choices) -> list[Quantity]:
     """Each file gives its own chains."""
-    found: dict[tuple, Quantity] = {}
-    first: set[str] = set()
     for table in tables:
         stages.reject(table, _NOT_SERIES, "a series is needed, such as lhmc-simulate writes")
-        table = as_columns(_chosen_arrays(table, columns), axes)
-        runs, chain, counter, data = roles(table, columns)
-        spelled = {name.casefold() for name in data}
-        if not runs and spelled != (first := first or spelled):
+        if why := table.hints.no_chain:
+            raise LhmcError(f"{table.source} is not a Markov chain: {why}")
+    tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
+    cast = [(table, roles(table, choices)) for table in tables]
+    weights = [_weights(table, own.weights) for table, own in cast if own.weights]
+    repeating = all(np.array_equal(w, w.round()) for w in weights)
+    if weights and repeating:
+        steps = sum(w.sum() for w in weights)
+        allow_memory("repeating the rows", 48 * steps, "scale the weights to reweight instead")
+    found: dict[tuple, Quantity] = {}
+    for table, own in cast:
+        spelled, first = ({name.casefold() for name in r.data} for r in (own, cast[0][1]))
+        if not own.runs and spelled != first:
             raise LhmcError(
                 f"{table.source} and {tables[0].source} differ in "
                 f"{listing(sorted(spelled ^ first))}, "
                 "so they are not chains of one run; pick what they share with --columns"
             )
-        for rows, pieces, flags in _chains(
-            table, [*runs.values(), *filter(None, [chain])], counter, data
-        ):
-            cells = stages.run_cells(table, rows, runs)
-            for name in data:
-                key = (*cells.items(), name.casefold() if len(spelled) == len(data) else name)
-                quantity = found.setdefault(key, Quantity(cells, _our_name(name) if runs else name))
-                quantity.chains.append([table.numbers(name, piece) for piece in pieces])
-                quantity.flags |= dict.fromkeys([*flags, *table.flags])
-                if table.has(f"exact.{name}") and quantity.exact is None:
-                    quantity.exact = to_number(table.cell(f"exact.{name}", table.row(rows, 0)))
+        for line in _chains(table, own, repeating):
+            row = table.row(line.rows, 0)
+            cells = stages.run_cells(table, line.rows, own.runs)
+            cells |= {name: typed(table.cell(name, row)) for name in own.by}
+            group = tuple(item for item in cells.items() if item[0] != own.names)
+            for column in own.data:
+                name = _name(table, own, column, row)
+                key = (
+                    group,
+                    name.casefold() if len(spelled) == len(own.data) and not own.names else name,
+                )
+                quantity = found.setdefault(key, Quantity(cells, name, group))
+                weighted = None if repeating else own.weights
+                quantity.parts.append(Part(table, column, line.rows, line.places, weighted))
+                quantity.flags |= dict.fromkeys([*line.flags, *table.flags, *own.flags])
+                quantity.period = quantity.period or own.periods.get(column)
+                if own.runs and quantity.exact is None and table.has(f"exact.{column}"):
+                    quantity.exact = to_number(table.cell(f"exact.{column}", row))
     return list(found.values())
 
 
-def _our_name(column: str) -> str:
-    return column.lower() if column.lower() in NAMES else column
+def _name(table: Table, own: Roles, column: str, row: int) -> str:
+    if own.names:
+        return table.cell(own.names, row) + f" {column}" * (len(own.data) > 1)
+    return column.lower() if own.runs and column.lower() in NAMES else column
 
 
-def _chosen_arrays(table: Table, columns: str | None) -> Table:
+def _chosen_arrays(table: Table, choices: Choices) -> Table:
     """Arrays that were not asked for need not have the shape of a series."""
-    wanted = {key.strip().partition(".")[0] for key in (columns or "").split(",")}
-    if table.columns or not wanted <= set(table.arrays):
+    keys = [key.strip() for key in (choices.columns or "").split(",")]
+    wanted = {key if key in table.arrays else key.rpartition(".")[0] for key in keys}
+    if table.columns or choices.columns is None or not wanted <= set(table.arrays):
         return table
-    return replace(
-        table, arrays={k: a for k, a in table.arrays.items() if k in wanted or k in _CHAIN}
-    )
+    wanted |= {"chain", choices.chain or "", choices.weights or "", *(choices.by or "").split(",")}
+    return replace(table, arrays={key: a for key, a in table.arrays.items() if key in wanted})
 
 
-def roles(
-    table: Table, columns: str | None
-) -> tuple[dict[str, str], str | None, str | None, list[str]]:
-    """The run columns, the chain column and the counter if there are such, and the data."""
-    runs = stages.run_columns(table) if table.has("scheme", "zeta") else {}
-    chain = next(filter(None, map(table.find, _CHAIN)), None)
-    others = [name for name in table.columns if name not in (*runs.values(), chain)]
-    others = [name for name in others if not name.casefold().startswith("exact.")]
-    numeric = [name for name in others if table.is_numeric(name)]
-    if stages.stage(table) == "series":
-        counters = [table.pick("sweep")]
-    else:
-        rows = table.groups(filter(None, [*runs.values(), chain]))[0]
-        counters = [name for name in numeric if is_counter(table, name, rows, name == others[0])]
-        counters = counters if len(counters) < len(numeric) else counters[:-1]
-    if columns is not None:
-        keys = [columns] if table.find(columns) else columns.split(",")
-        data = list(dict.fromkeys(map(table.pick, keys)))
-    else:
-        data = [name for name in numeric if name not in counters]
-        if words := [name for name in others if name not in numeric]:
-            feedback.note(f"{table.source}: left out {listing(words)}, which hold no numbers")
-    if not data:
-        raise LhmcError(f"{table.source} has no column of measurements; give a series of numbers")
-    if len(counters) > 1 and columns is None:
-        feedback.note(f"{table.source}: left out {listing(counters[1:])}, which count rows too")
-    return runs, chain, next((name for name in counters if name not in data), None), data
+def _weights(table: Table, name: str) -> np.ndarray:
+    weights = table.numbers(name)
+    if weights.min() < 0:
+        raise table.fault(name, int(np.argmin(weights)), "is a weight below 0")
+    if not weights.any():
+        raise LhmcError(f"{table.source}: every weight in {name} is 0; check the column")
+    return weights
 
 
-def _chains(
-    table: Table, keys: list[str], counter: str | None, data: list[str]
-) -> Iterator[tuple[Rows, list[Rows], tuple[str, ...]]]:
-    """The rows of each chain, its stretches without gaps, and what is odd about them."""
-    for name in keys:
+def _chains(table: Table, own: Roles, repeating: bool) -> Iterator[Timeline]:
+    """The rows of each chain, and what is odd about them."""
+    for name in own.keys:
         blank = [rows for rows in table.groups([name]) if not table.cell(name, table.row(rows, 0))]
-        if blank and name.casefold() not in ("tuning", "sweeps"):
+        if blank and name.casefold() not in stages.OPTIONAL:
             raise table.fault(name, table.row(blank[0], 0), "leaves its chain unknown")
-    for group in table.groups(keys):
-        for rows in _restarted(table, group, counter):
-            if counter is None:
-                yield rows, [rows], ()
-                continue
-            line = timeline(table, counter, rows, data)
-            if stages.stage(table) != "series" or line.stride != 1:
-                feedback.note(
-                    f"{counter} counts the rows, with stride {line.stride:.12g}; A is in rows"
-                )
-            if line.order is None and not line.cuts.size:
-                yield rows, [rows], line.flags
+    for group in table.groups(own.keys):
+        for rows in _restarted(table, group, own.counter):
+            if own.weights and repeating:  # any counter moves on by the weight
+                times = table.numbers(own.weights, rows).astype(int)
+                if times.any():
+                    feedback.note(f"{table.source}: each row is repeated {own.weights} times")
+                    yield Timeline(np.repeat(np.arange(len(table))[rows], times), None, 1, ())
+            elif own.counter is None:
+                yield Timeline(rows, None, 1, ())
             else:
-                index = np.arange(len(table))[rows]
-                index = index if line.order is None else index[line.order]
-                yield rows, list(np.split(index, line.cuts)), line.flags
+                line = timeline(table, own.counter, rows, own.data)
+                if stages.stage(table) != "series" or line.stride != 1:
+                    stride = f"with stride {line.stride:.12g}"
+                    feedback.note(f"{own.counter} counts the rows, {stride}; A is in rows")
+                yield line
 
 
 def _restarted(table: Table, rows: Rows, counter: str | None) -> list[Rows]:
-    """Files joined by cat are separate chains if the counter restarts, or if they are Stan's."""
+    """Files joined by cat are separate chains if the counter restarts, or the format says so."""
     if not table.breaks:
         return [rows]
     index = np.arange(len(table))[rows]
@@ -135,7 +151,7 @@ def _restarted(table: Table, rows: Rows, counter: str | None) -> list[Rows]:
     if counter is not None:
         time = table.numbers(counter, index)
         cuts = [i for i in cuts if time[i] <= time[0] <= time[i - 1]]
-    elif not table.restarts:
+    elif cuts and not table.hints.restarts:
         feedback.note(f"{table.source}: the header comes again; the rows are taken as one chain")
         cuts = []
     if cuts:

@@ -1,6 +1,5 @@
 """A column that counts the rows of a series: how to know one, and what it says about the rows."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,37 +7,53 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Rows, Table, listing
+from lhmc_cli.streams.text.names import means_count
 
-_NAMES = re.compile(
-    r"[.#_ ]*(sweeps?|steps?|time|timestep|t|iter|iteration|it|i|n|index|idx|row|draw|sample|frame"
-    r"|traj|trajectory|cfg|conf|config|configuration|cycle|gen|generation|state|unnamed: 0)"
-    r"(_*|[ _]*[(\[].*|[ _/](ps|ns|fs|s|no|number|id))"
-)
+REPEAT = "repeat"  # for --by and --chain: how often the row's count has come before
 _SAMPLE = 4096
 
 
 def is_counter(table: Table, name: str, rows: Rows, first: bool) -> bool:
-    """A likely name with rising values, or a first column that mostly rises in equal steps."""
+    """A likely name with rising values, or equal steps: mostly in a first column, else always."""
     span = range(len(table))[rows][:_SAMPLE] if isinstance(rows, slice) else rows[:_SAMPLE]
+    named = means_count(name)
+    if not (named or first):
+        a, b, c = np.resize(table.floats(name, np.asarray(span[:3])), 3)
+        if not abs(a + c - 2 * b) < 0.01 * (b - a):
+            return False
     values = table.floats(name, np.asarray(span))
     steps = np.diff(values[np.isfinite(values)])
     if len(steps) < 2:
-        return bool(_NAMES.fullmatch(name.casefold())) and bool(np.all(steps > 0))
+        return named and bool(np.all(steps > 0))
     moving = steps[steps != 0]
-    if 3 * len(moving) < len(steps):
+    if 3 * len(moving) < len(steps) and len(moving) < 8:
         return False
-    if _NAMES.fullmatch(name.casefold()):
+    if named:
         return max(np.mean(moving > 0), np.mean(moving < 0)) >= (0.9 if len(moving) > 20 else 0.75)
     stride = np.median(moving)
-    return bool(first and stride > 0 and np.mean(np.abs(moving - stride) < 1e-3 * stride) >= 0.9)
+    if first:
+        return bool(stride > 0 and np.mean(np.abs(moving - stride) < 1e-3 * stride) >= 0.9)
+    return len(steps) >= 8 and bool(np.all(np.abs(steps - stride) < 0.01 * stride))
+
+
+def repeats(table: Table, name: str, groups: list[Rows]) -> np.ndarray:
+    """For each row, 1 if its count is new to its group, 2 if it has come once before, and so on."""
+    found = np.zeros(len(table), int)
+    for rows in groups:
+        time = table.numbers(name, rows)
+        order = np.argsort(time, kind="stable")
+        ranks = np.empty(len(time), int)
+        ranks[order] = 1 + np.arange(len(time)) - np.searchsorted(time[order], time[order])
+        found[rows] = ranks
+    return found
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Of a chain's rows: which to use and in what order (None: all), and where gaps cut them."""
+    """A chain's rows in order. If some are missing, ``places`` counts strides from the first."""
 
-    order: np.ndarray | None
-    cuts: np.ndarray
+    rows: Rows
+    places: np.ndarray | None
     stride: float
     flags: tuple[str, ...]
 
@@ -47,52 +62,68 @@ def timeline(table: Table, name: str, rows: Rows, data: list[str]) -> Timeline:
     column = table.columns[name]
     whole = isinstance(column, np.ndarray) and column.dtype.kind == "i"
     time = column[rows] if isinstance(column, np.ndarray) and whole else table.numbers(name, rows)
-    order, flags = None, []
-    steps = np.diff(time)
+    steps, places = np.diff(time), None
+    flags: tuple[str, ...] = ()
     if np.any(steps <= 0):
-        order = np.argsort(time, kind="stable")
-        again = np.flatnonzero(np.diff(time[order]) == 0)
-        if again.size:
-            _report_duplicates(table, name, rows, data, order[again], order[again + 1])
-            order = np.delete(order, again + 1)
-            flags.append("duplicates")
-        if np.any(np.diff(order) < 0):
-            feedback.note(f"{table.source}: the rows were not in order of {name}; sorted them")
-        time = time[order]
+        rows, flags = _in_order(table, name, np.arange(len(table))[rows], data)
+        time = table.numbers(name, rows)
         steps = np.diff(time)
     stride = float(np.median(steps[:: 1 + len(steps) // _SAMPLE])) if steps.size else 1.0
     cuts = np.flatnonzero(steps > 1.5 * stride) + 1
     if cuts.size:
-        flags.append("gaps")
-        places = listing([f"{time[i - 1]:.12g} to {time[i]:.12g}" for i in cuts[:100]], 3)
+        flags += ("gaps",)
+        places = np.r_[0, np.cumsum(np.clip(np.rint(steps / stride), 1, 2**31).astype(int))]
+        shown = [f"{time[i - 1]:.12g} to {time[i]:.12g}" for i in cuts[:3]]
+        more = f" and {len(cuts) - 3} more" * (len(cuts) > 3)
         feedback.warn(
-            f"{table.source}: {name} has {len(cuts)} gap{'s' * (len(cuts) > 1)} ({places}); "
-            "the series is cut there, not joined"
+            f"{table.source}: {name} has {len(cuts)} gap{'s' * (len(cuts) > 1)} "
+            f"({', '.join(shown)}{more}); the rows on either side are not taken as neighbours"
         )
     if np.any(steps < 0.6 * stride):
-        flags.append("uneven")
+        flags += ("uneven",)
         feedback.warn(
             f"{table.source}: some steps of {name} are shorter than its stride {stride:.12g}"
         )
-    return Timeline(order, cuts, stride, tuple(flags))
+    return Timeline(rows, places, stride, flags)
 
 
-def _report_duplicates(
-    table: Table, name: str, rows: Rows, data: list[str], earlier: np.ndarray, later: np.ndarray
-) -> None:
-    """Copies of a row are dropped. Rows that differ leave no way to know which is meant."""
-    differ = np.zeros(len(later), bool)
+def _in_order(
+    table: Table, name: str, rows: np.ndarray, data: list[str]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """For a count that does not always rise: a restart, copies of rows, or rows out of order."""
+    time = table.numbers(name, rows)
+    order = np.argsort(time, kind="stable")
+    again = np.flatnonzero(np.diff(time[order]) == 0)
+    earlier, later = rows[order[again]], rows[order[again + 1]]
+    differ = np.zeros(len(again), bool)
     for column in data:
-        values = table.numbers(column, rows)
-        differ |= values[earlier] != values[later]
-    if differ.any():
-        row = table.row(rows, int(later[differ].min()))
-        raise LhmcError(
-            f"{table.where(row)}: duplicate {name} {table.cell(name, row).removesuffix('.0')} has "
-            "other values than before; remove the overlap, or give each chain a file or a "
-            "chain column"
+        a, b = table.floats(column, earlier), table.floats(column, later)
+        differ |= (a != b) & ~(np.isnan(a) & np.isnan(b))
+    backs = np.flatnonzero(np.diff(time) <= 0) + 1
+    announced = np.isin(backs, np.searchsorted(rows, table.breaks)).all()
+    if differ.any() or (announced and time[backs].min() > time[0]):
+        kept = time < np.r_[np.minimum.accumulate(time[::-1])[-2::-1], np.inf]
+        # A run that is restarted goes on from part of the way, and loses little or gets further.
+        further = 8 * np.sum(~kept) < len(time) or time[-1] > time[: backs[-1]].max()
+        if not (
+            announced or (time[backs].min() > time[0] and 4 * len(backs) < len(time) and further)
+        ):
+            row = int(later[differ].min())
+            raise LhmcError(
+                f"{table.where(row)}: duplicate {name} {table.cell(name, row).removesuffix('.0')} "
+                f"has other values than before; give --chain {REPEAT} if the repeats are chains of "
+                f"one run, or --by {REPEAT} if they are different quantities"
+            )
+        where = listing([f"{t:.12g}" for t in time[backs]], 3)
+        feedback.note(
+            f"{table.source}: {name} goes back at {where}, "
+            f"as at a restart; the later rows replace {np.sum(~kept)} earlier"
         )
-    times = [f"{t:.12g}" for t in table.floats(name, rows)[later[:1000]]]
-    feedback.warn(
-        f"{table.source}: dropped {len(later)} duplicate rows, at {name} {listing(times, 5)}"
-    )
+        return rows[kept], ()
+    if again.size:
+        times = listing([f"{t:.12g}" for t in time[order[again]]], 5)
+        feedback.warn(f"{table.source}: dropped {len(again)} duplicate rows, at {name} {times}")
+    order = np.delete(order, again + 1)
+    if np.any(np.diff(order) < 0):
+        feedback.note(f"{table.source}: the rows were not in order of {name}; sorted them")
+    return rows[order], ("duplicates",) * bool(again.size)

@@ -9,6 +9,7 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables import stages
+from lhmc_cli.tables.roles import picked
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,17 @@ def abscissa(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
     return values
 
 
-def curves(tables: Sequence[Table], along: Sequence[str], extra: Sequence[str] = ()) -> list[Curve]:
+def curves(
+    tables: Sequence[Table], along: Sequence[str], extra: Sequence[str] = (), by: str | None = None
+) -> list[Curve]:
     """Groups that agree in the run columns, the observable and ``extra``, but not in ``along``.
 
+    ``by`` lists columns to take the place of the run columns.
     Under a named tuning ζ may vary within a group, and is then left empty.
     """
     found: dict[tuple, Curve] = {}
     for table in tables:
-        columns = stages.run_columns(table)
+        columns = stages.group_columns(table) if by is None else {n: n for n in picked(table, by)}
         columns |= {name: table.pick(name) for name in ["observable", *extra] if table.has(name)}
         free = {table.find(name) for name in along}
         if table.find("zeta") in free:

@@ -24,7 +24,7 @@ def curve_rows(data: Points, fits: list[Fit], axes: Axes, points: int | None) ->
     best = min(fits, key=lambda one: one.score)
     for one in fits:
         if points:
-            x = (np.linspace if one.model == "linear" else np.geomspace)(
+            x = (np.linspace if one.model in ("linear", "exp") else np.geomspace)(
                 data.x[0], data.x[-1], points
             )
             cells = {axes.x: x, "fit": one.curve(x)}

@@ -1,14 +1,21 @@
 """The points of a curve that are to be fitted: which columns they come from, and their values."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Table, listing
+from lhmc_cli.streams.text.errors import error_name
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.curves import Curve
+
+_ERROR = re.compile(
+    r"(std|stat|y)?[ _.]?(err|errors?|sig|sigma|std|stdev|sd|se|sem|unc|uncertainty|d|dy|delta)"
+)
 
 
 @dataclass(frozen=True)
@@ -34,17 +41,52 @@ def find_axes(
     for table in tables if y is None else []:
         stages.reject(table, ["series"], "put lhmc-acf between them")
         stages.reject(table, ["matrix"], "put lhmc-exact between them")
-        stages.reject(
-            table, ["fit", "lags", "poles"], "lhmc-fit needs the A of lhmc-exact or lhmc-acf"
-        )
-    y = column(y, ["A", "y"], "--y")
+        stages.reject(table, ["fit", "poles"], "lhmc-fit needs the A of lhmc-exact or lhmc-acf")
+        stages.reject(table, ["lags"] * (usual != "t"), "fit it with --model exp")
+    y = column(y, ["C", "y", "A"] if usual == "t" else ["A", "y"], "--y")
+    unasked = yerr is None
     if yerr is None:
         yerr = next(
-            (name for name in (f"{y}_err", "yerr") if any(t.has(name) for t in tables)), "none"
+            (
+                name
+                for name in (error_name(y), f"{y}_err", "yerr")
+                if any(t.has(name) for t in tables)
+            ),
+            "none",
         )
-    return Axes(
-        column(x, [usual, "x"], "--x"), y, None if yerr == "none" else column(yerr, [], "--yerr")
-    )
+    x = column(x, [usual, "x"], "--x")
+    if unasked and yerr == "none":
+        _point_to_errors(tables[0], x, y)
+    return Axes(x, y, None if yerr == "none" else column(yerr, [], "--yerr"))
+
+
+def _point_to_errors(table: Table, x: str, y: str) -> None:
+    for name in table.columns:
+        word = re.sub(
+            rf"^{re.escape(y.casefold())}|{re.escape(y.casefold())}$", "", name.casefold()
+        )
+        if name not in (x, y, "d") and _ERROR.fullmatch(word.strip("_-. ()")):
+            feedback.warn(
+                f"{table.source}: {name} is not used; if it is the error, give --yerr {name}"
+            )
+
+
+def point_to_groups(group: Curve, axes: Axes) -> None:
+    """Where each abscissa comes several times, once for each value of a column that is not used."""
+    for table, rows in group.parts:
+        own = table.take(rows)
+        places = len(own.groups([axes.x]))
+        used = {own.find(name) for name in (axes.x, axes.y, axes.yerr or "")}
+        for name in [name for name in own.columns if name not in used] if places < len(own) else []:
+            if (
+                1 < len(own.groups([name])) <= len(own) / 2
+                and len(own.groups([name, axes.x])) > places
+            ):
+                feedback.warn(
+                    f"{table.source}: rows with different {name} are fitted together; "
+                    f"give --by {name} for a fit of each"
+                )
+                break
 
 
 @dataclass(frozen=True)
@@ -63,6 +105,12 @@ class Points:
         if math.inf in x:
             limit = float(known.numbers(axes.y)[0]), 0.0
         keep = (bounds[0] <= x) & (x <= bounds[1]) & (x < math.inf)
+        if axes.yerr and stages.stage(group.parts[0][0]) == "lags":
+            keep &= x != 0  # C(0) is 1 by definition, and has no error
+            feedback.warn(
+                "the points of C(t) are correlated, which the fit ignores: its errors and chi2 are "
+                "too small"
+            )
         group, order = group.where(keep), np.argsort(x[keep], kind="stable")
         yerr = None
         if axes.yerr:

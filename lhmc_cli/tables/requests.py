@@ -51,7 +51,7 @@ def _load(options: ReadOptions, path: str) -> np.ndarray:
     """A site order or a spectral density. With a column K, the others are the integer momentum."""
     from lhmc_cli.streams.read import read_numbers
 
-    names, values = read_numbers(path, replace(options, known=frozenset()))
+    names, values = read_numbers(path, replace(options, known=frozenset(), table=None))
     last = [name.casefold() in ("k", "k_q", "kq") for name in names]
     if len(names) < 2 or not last[-1]:
         return values

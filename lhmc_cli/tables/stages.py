@@ -18,6 +18,7 @@ _STAGES = {
     "exact": (("observable", "A", "tau_int"), "lhmc-exact"),
     "series": (("scheme", "zeta", "chain", "sweep"), "lhmc-simulate"),
 }
+OPTIONAL = ("tuning", "sweeps")  # run columns that may be empty
 KNOWN = [*COLUMNS, "observable", "A", "A_err", "chain", "sweep", "method"]
 
 
@@ -50,6 +51,15 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
         elif name in ("scheme", "tuning", "L") and isinstance(cell, str) and ":" not in cell:
             cells[name] = cell.lower()
     return cells
+
+
+def group_columns(table: Table) -> dict[str, str]:
+    """The run columns, and in one of our results whatever else was passed on before observable."""
+    columns, names = run_columns(table), list(table.columns)
+    if stage(table) in ("acf", "lags", "fit", "fitted", "exponents") and table.has("observable"):
+        passed = names[: names.index(table.pick("observable"))]
+        columns |= {name: name for name in passed if name not in columns.values()}
+    return columns
 
 
 def describe(cells: dict) -> str:

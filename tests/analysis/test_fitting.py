@@ -15,6 +15,7 @@ FORMULAS = {
     "power": (lambda x, c0, c, k: c0 + c * x**-k, [0.3, 9, 1.4]),
     "z": (lambda x, c, z: c * x**-z, [3, 0.5]),
     "linear": (lambda x, c0, c1: c0 + c1 * x, [1, -0.05]),
+    "exp": (lambda x, c, tau: c * np.exp(-x / tau), [2, 15]),
 }
 
 

@@ -54,7 +54,9 @@ def test_gaps_are_cut_and_duplicates_named():
     doubled = run("lhmc-acf", table("traj,x", again, X[again]))
     assert doubled.rows[0]["flag"] == "duplicates" and "997, 998, 999" in doubled.err
     assert doubled.column("A") == pytest.approx([estimate(X).A])
-    fails("lhmc-acf", "line 1002: duplicate traj 997", table("traj,x", again, np.r_[X, 1, 2, 3]))
+    restarted = run("lhmc-acf", table("traj,x", again, np.r_[X[:997], 1, 2, 3, X[997:]]))
+    assert restarted.column("A") == pytest.approx([estimate(X).A]) and "restart" in restarted.err
+    fails("lhmc-acf", "line 1002: duplicate traj 0", table("traj,x", np.r_[:1000, :1000], X))
 
 
 def test_discard():

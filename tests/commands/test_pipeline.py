@@ -152,5 +152,6 @@ def test_tables_for_reading_go_down_the_pipe():
     stages = ["lhmc-exact -L 8,12,16 -m 0.3", "lhmc-simulate -n 3000 --seed 1", "lhmc-acf"]
     result = run(" -f table | ".join([*stages, "lhmc-fit"]))
     plain = run(" | ".join([*stages, "lhmc-fit"]))
-    assert result.column("value") == pytest.approx(plain.column("value"), rel=0.05)
+    # A table rounds each value to the second digit of its error.
+    assert np.all(abs(result.column("value") - plain.column("value")) < plain.column("error") / 5)
     assert "not the tuning" not in result.err

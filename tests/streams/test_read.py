@@ -149,7 +149,7 @@ def test_stan_warm_up_is_dropped(flag, said):
     for marker in ("# Adaptation terminated\n", ""):
         table = read((head + "-1,9\n-1,9\n" + marker + "-2,1\n-2,2\n-2,3\n") * 2)
         assert table.numbers("x").tolist() == [1, 2, 3] * 2
-        assert (table.breaks, table.restarts) == ([3], True)
+        assert (table.breaks, table.hints.restarts) == ([3], True)
     assert "dropped 4 rows" in said[0]
 
 

@@ -1,34 +1,109 @@
-"""JSON: an array of objects, or one object on each line."""
+"""JSON. We write an array with an object for each row, and read columns and plain lists too."""
 
 import json
 import math
 import re
+from collections.abc import Iterator
 from typing import IO, Any
 
+import numpy as np
+
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.formats import pyerrors
+from lhmc_cli.streams.options import check_width
 from lhmc_cli.streams.output import Output, records, started
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Table, from_records, to_text
+from lhmc_cli.streams.table import Table, as_column, from_records, to_text, unique_names
 
+_OPENING = re.compile(r'\s*(\[\s*)*(\{\s*"|\[\s*(-?\d[-+.\deE]*|NaN|null)\s*,)')
+_VISIBLE = re.compile(r"\S")
 _CONTROL = re.compile("[\x7f-\x9f]")  # those that json leaves raw
 
 
 def matches(source: Source) -> bool:
-    return bool(re.match(r'\s*(\[\s*)?\{\s*"', source.opening))
+    return bool(_OPENING.match(source.start))
 
 
 def read(source: Source) -> Table:
-    text = source.text(8)
+    text, decoder, values = source.text(4), json.JSONDecoder(), []
     try:
-        lines = (line for line in text.splitlines() if line.strip())
-        records = json.loads(text) if text.lstrip()[0] == "[" else list(map(json.loads, lines))
+        end = 0
+        while match := _VISIBLE.search(text, end):  # one value, or one on each line
+            value, end = decoder.raw_decode(text, match.start())
+            values.append(value)
     except (ValueError, RecursionError) as error:
         raise LhmcError(
             f"{source} is truncated or damaged JSON ({error}); write it again"
         ) from None
-    if not all(isinstance(record, dict) for record in records):
-        raise LhmcError(f"{source} must be a JSON array with an object for each row")
-    return from_records(source.name, records)
+    if len(values) > 1 and all(isinstance(value, list) for value in values):
+        rows = (
+            [value for own in values for value in own]
+            if isinstance(next(iter(values[0]), 0), dict)
+            else [_flat(v) for v in values]
+        )
+        return _table(source, rows)
+    return _table(source, values if len(values) > 1 else values[0])
+
+
+def _table(source: Source, value: list | dict) -> Table:
+    if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
+        return from_records(source.name, [_flat(row) for row in value])
+    if isinstance(value, list):
+        return _columns(source, {"": value})
+    if "obsdata" in value:
+        return pyerrors.table(source, value)
+    if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):  # pandas
+        return _table(
+            source,
+            [dict(zip(map(str, value["columns"]), row, strict=False)) for row in value["data"]],
+        )
+    lists = dict(_lists(value))
+    records = [name for name, own in lists.items() if isinstance(own[0], dict)]
+    if records:
+        chosen = source.choose([(name, f"{len(lists[name])} rows") for name in records])
+        return _table(source, lists[records[chosen]])
+    return _columns(source, lists) if lists else _table(source, [value])
+
+
+def _flat(value: Any, name: str = "") -> dict[str, Any]:
+    """A cell for each item within a row, as x.1 or x.y."""
+    if not isinstance(value, dict | list):
+        return {name: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value, 1)
+    prefix = f"{name}." if name else "col" * isinstance(value, list)
+    return {n: cell for key, own in items for n, cell in _flat(own, f"{prefix}{key}").items()}
+
+
+def _lists(value: dict, prefix: str = "") -> Iterator[tuple[str, list]]:
+    """At any depth. pandas writes a list as an object with the keys "0", "1" and so on."""
+    for key, own in value.items():
+        if isinstance(own, dict) and own and all(map(str.isdecimal, own)):
+            own = list(own.values())
+        if isinstance(own, dict):
+            yield from _lists(own, f"{prefix}{key}.")
+        elif isinstance(own, list) and own:
+            yield prefix + key, own
+
+
+def _columns(source: Source, lists: dict[str, list]) -> Table:
+    arrays = {}
+    for name, cells in lists.items():
+        try:
+            arrays[name] = np.array(cells, float)
+        except (ValueError, TypeError, OverflowError):
+            if any(isinstance(cell, list | dict) for cell in cells):
+                raise LhmcError(
+                    f"{source}: the lists in '{name}' are not numbers in rows of one length; "
+                    "give each chain a file"
+                ) from None
+            arrays[name] = np.array(cells, object)
+    if len({array.shape for array in arrays.values()}) == 1 and all(
+        a.ndim == 1 for a in arrays.values()
+    ):
+        check_width(source.name, len(arrays))
+        columns = (as_column(array, name, source.name) for name, array in arrays.items())
+        return Table(source.name, dict(zip(unique_names(list(arrays)), columns, strict=True)))
+    return Table(source.name, {}, arrays=arrays)
 
 
 def write(stream: IO[bytes], output: Output) -> None:

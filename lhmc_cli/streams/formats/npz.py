@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.formats.npy import array_size, explained
+from lhmc_cli.streams.formats.npy import array_size, explained, read_array
 from lhmc_cli.streams.output import Output, size
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Coded, Table, as_column, coded, to_text
@@ -32,7 +32,7 @@ def _unzipped(source: Source) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(source.seekable()) as archive:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         if not names:
-            raise LhmcError(f"{source} is a zip file with no arrays; save a spreadsheet as CSV")
+            raise LhmcError(f"{source} is a zip file with no arrays; unpack it first")
         total, arrays = 0, {}
         for name in names:
             with archive.open(name) as member:
@@ -40,7 +40,7 @@ def _unzipped(source: Source) -> dict[str, np.ndarray]:
         source.check_size(total)
         for name in names:
             with archive.open(name) as member:
-                arrays[name.removesuffix(".npy")] = npy.read_array(member, allow_pickle=False)
+                arrays[name.removesuffix(".npy")] = read_array(member)
     return arrays
 
 

@@ -1,6 +1,5 @@
 """Work out from the first lines of a text file how it is laid out."""
 
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -9,47 +8,19 @@ from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.table import loose, to_number
+from lhmc_cli.streams.text.lines import (
+    COMMA_NUMBER,
+    MISSING,
+    is_blank,
+    is_comment,
+    is_number,
+    number_like,
+    split,
+    with_point,
+)
+from lhmc_cli.streams.text.names import column_names, names_something
 
-COMMENT = ("#", "@", "%", "!", "&", '"#')
-_COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')
-_MISSING = ("na", "n/a", "null", "none", "missing", "?", "-")
-
-
-def split(line: str, separator: str | None) -> list[str]:
-    """The cells of a line. A separator of None is any run of white space."""
-    if '"' in line:
-        text = line if separator else line.strip().replace("\t", " ")
-        try:
-            [cells] = csv.reader([text], delimiter=separator or " ", skipinitialspace=True)
-        except csv.Error:
-            cells = [line]
-    else:
-        cells = line.split(separator)
-    return [cell.strip() for cell in cells]
-
-
-def is_comment(line: str) -> bool:
-    text = line.lstrip()
-    return text.startswith(COMMENT) and not text.startswith(
-        ("#N/A", "#DIV", "#VAL", "#NUM", "#REF")
-    )
-
-
-def is_blank(line: str) -> bool:
-    return not line.strip(' \t\r\n\f\x1a\xa0\ufeff,;"')
-
-
-def with_point(cell: str) -> str:
-    """A cell with decimal commas as one with points; parts of a ratio such as 1,8/1,2 too."""
-    if "," in cell and all(_COMMA_NUMBER.fullmatch(p) or "," not in p for p in cell.split("/")):
-        return cell.replace(",", ".")
-    return cell
-
-
-def _numeric(cell: str) -> bool:
-    return to_number(with_point(cell)) is not None
 
 
 @dataclass(frozen=True)
@@ -63,19 +34,24 @@ class Dialect:
     start: int
     preamble: frozenset[str]
     varying: list[bool]  # the columns that are numbers and change in the first lines
+    labels: frozenset[str]  # what the rows begin with, if not with a number
+    heading: str  # the comment that gave the names, if one did
 
 
 def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
     used = [i for i, line in enumerate(lines) if not is_blank(line) and not is_comment(line)]
     if not used:
         raise LhmcError(f"{source} has no rows of data; check the file, or the command before")
-    used = used[:1000]
+    used = _without_footer(lines, used[:1000])
+    if len(lines[used[-1]]) > 200:  # of wide rows, fewer say as much
+        used = used[: max(60, 200_000 // len(lines[used[-1]]))]
     body = [lines[i] for i in used[len(used) // 2 :]]
-    separator = _separator([lines[i] for i in used], body, source, options)
+    separator = separator_of([lines[i] for i in used], body, source, options)
     rows = {i: split(lines[i], separator) for i in used}
     header, start = _first_rows(rows, options.known)
     data = [rows[i] for i in used if i >= start and (header is None or rows[i] != rows[header])]
     width = Counter(map(len, data)).most_common(1)[0][0] if data else 0
+    heading = ""
     if header is not None:
         names = rows[header]
         if width and len(names) == width + 1 and names[0].endswith(":"):
@@ -83,31 +59,67 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
         elif width and len(names) == width - 1:
             names = ["", *names]  # R's row names have no heading
     else:
-        names = _commented_names(lines[:start], separator, width)
+        above = next((i for i in reversed(range(start)) if names_something(lines[i])), None)
+        names = [] if above is None else column_names(lines[above], lines[start], separator)
+        if above is None or len(names) != width:
+            names = [""] * width
+        elif is_comment(lines[above]):
+            heading = lines[above].strip()
+        else:
+            header = above
     if prose := sum(i < start and i != header for i in used):
         feedback.note(f"{source}: skipped {prose} line{'s' * (prose > 1)} of text above the data")
+    data = [row for row in data if len(row) == width] or data
+    labelled = 2 * sum(number_like(row[0]) for row in data) < len(data)
     columns = [[row[j] for row in data if j < len(row)] for j in range(len(names))]
     return Dialect(
         separator,
         _decimal_comma([cell for column in columns for cell in column], source, options),
         names,
-        [cell.casefold() for cell in rows[header]] if header is not None else [],
+        [cell.casefold() for cell in split(lines[header], separator)] if header is not None else [],
         start,
         frozenset(lines[i].strip() for i in used if i < start),
-        [len(set(cells)) > 1 and all(map(_numeric, cells)) for cells in columns],
+        [len(set(cells)) > 1 and _all_numbers(cells) for cells in columns],
+        frozenset(row[0] for row in data if len(row) == width and labelled),
+        heading,
     )
 
 
-def _separator(lines: list[str], body: list[str], source: str, options: ReadOptions) -> str | None:
+def _without_footer(lines: list[str], used: list[int]) -> list[int]:
+    """Text among and below the rows of a short table must not decide its layout."""
+    counts = [sum(map(number_like, re.split(r"[\s,;|]+", lines[i], maxsplit=20))) for i in used]
+    usual, times = Counter(filter(None, counts[::-1])).most_common(1)[0] if any(counts) else (0, 0)
+    if times < 3:
+        return used
+    first = counts.index(usual)
+    return [i for n, i in enumerate(used) if n <= first or 2 * counts[n] >= usual]
+
+
+def _all_numbers(cells: list[str]) -> bool:
+    return all(to_number(with_point(cell)) is not None for cell in cells)
+
+
+def separator_of(
+    lines: list[str], body: list[str], source: str, options: ReadOptions
+) -> str | None:
     def common(mark: str) -> bool:
         unquoted = (re.sub(r'"[^"]*"', "x", line) for line in body)
         return 2 * sum(mark in line.strip(" ") for line in unquoted) >= len(body)
 
+    def headed(mark: str) -> bool:
+        """No line has it in place of a decimal point: some other has points, or a header has it."""
+        return any("." in line for line in body) or (
+            mark in lines[0] and not re.search(r"\d,\d", lines[0])
+        )
+
     def numeric_share(separator: str | None) -> float:
         cells = [cell for line in body for cell in split(line, separator)]
-        return sum(map(_numeric, cells)) / len(cells)
+        return sum(map(is_number, cells)) / len(cells)
 
-    if common(";"):
+    # In a comma file, a semicolon inside a cell leaves few numbers standing alone.
+    if common(";") and not (
+        common(",") and numeric_share(",") > numeric_share(";") and headed(",")
+    ):
         return ";"
     if common("\t") and not any(",\t" in line for line in body):
         # Tabs that only line columns up are white space, not empty cells.
@@ -123,11 +135,13 @@ def _separator(lines: list[str], body: list[str], source: str, options: ReadOpti
     if not common(",") or options.decimal == "comma" and numeric_share(None) > 0:
         return None
     if all(
-        _COMMA_NUMBER.fullmatch(line.strip()) or line.strip().lstrip("-").isdecimal()
+        COMMA_NUMBER.fullmatch(line.strip()) or line.strip().lstrip("-").isdecimal()
         for line in body
     ):
         # One column with decimal commas, or two of whole numbers? Only a header can tell.
-        heading = next((line for line in reversed(lines[:100]) if not _numeric(line.strip())), None)
+        heading = next(
+            (line for line in reversed(lines[:100]) if not is_number(line.strip())), None
+        )
         if heading is None and options.decimal is None:
             raise LhmcError(
                 f"{source}: '{body[0].strip()}' may be one number or two; "
@@ -146,21 +160,21 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
     for i in order:  # a line of names that we know is the header, whatever follows it
         if sum(loose(cell) in known for cell in rows[i]) >= max(2, len(rows[i]) / 3):
             return i, i + 1
-    numeric = [j for j in range(width) if 2 * sum(_numeric(r[j]) for r in body) >= len(body)]
+    numeric = [j for j in range(width) if 2 * sum(is_number(r[j]) for r in body) >= len(body)]
     clean = (
         n
         for n, i in enumerate(order)
-        if len(rows[i]) == width and all(_numeric(rows[i][j]) for j in numeric)
+        if len(rows[i]) == width and all(is_number(rows[i][j]) for j in numeric)
     )
     n = next(clean, None) if numeric else None
     if n is None:
         first = next(i for i in order if len(rows[i]) == width)
-        return (None, first) if any(map(_numeric, rows[first])) else (first, first + 1)
+        return (None, first) if any(map(is_number, rows[first])) else (first, first + 1)
     # Lines just above that look like damaged data are data, so that they are reported.
     while n and _damaged(rows[order[n - 1]], width, numeric):
         n -= 1
     named = n == 2 and width == len(rows[order[0]]) == 1
-    if named and any("." in cell and _numeric(cell) for cell in rows[order[1]]):
+    if named and any("." in cell and is_number(cell) for cell in rows[order[1]]):
         n = 1  # one name, then a number with something beside it
     start = order[n]
     if _counts_columns(rows[start], body):
@@ -178,32 +192,20 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
 
 def _damaged(cells: list[str], width: int, numeric: list[int]) -> bool:
     def broken_number(cell: str) -> bool:
-        return cell.lower() in _MISSING or bool(re.fullmatch(r"[-+]?\d*\.\d\S*|\*{3,}|#.*", cell))
+        return cell.lower() in MISSING or bool(re.fullmatch(r"[-+]?\d*\.\d\S*|\*{3,}|#.*", cell))
 
     if len(cells) != width:
-        return all(map(_numeric, cells))
+        return all(map(is_number, cells))
     found = [cells[j] for j in numeric]
     # A header may hold numbers too, but not in the first place and not with decimals.
-    hints = [_numeric(cell) and (j == 0 or "." in cell) for j, cell in enumerate(found)]
-    return any(hints) or all(_numeric(cell) or broken_number(cell) for cell in found)
+    hints = [is_number(cell) and (j == 0 or "." in cell) for j, cell in enumerate(found)]
+    return any(hints) or all(is_number(cell) or broken_number(cell) for cell in found)
 
 
 def _counts_columns(cells: list[str], body: list[list[str]]) -> bool:
     """pandas heads unnamed columns 0, 1, 2."""
     counted = len(cells) > 1 and cells == [str(j) for j in range(len(cells))]
     return counted and not any(cell.lstrip("-").isdecimal() for row in body for cell in row)
-
-
-def _commented_names(preamble: list[str], separator: str | None, width: int) -> list[str]:
-    """From GROMACS legends, or from a last comment with a word for each column."""
-    legends = {int(m[1]) + 1: m[2] for line in preamble if (m := _LEGEND.match(line))}
-    if legends or any(line.startswith("@") for line in preamble):
-        return [legends.get(j, "" if j else "time") for j in range(width)]
-    comments = [line.strip().lstrip("#%!") for line in preamble if is_comment(line)]
-    for cells in (split(text, mark) for text in comments[-1:] for mark in (separator, None)):
-        if len(cells) == width and not any(map(_numeric, cells)):
-            return cells
-    return [""] * width
 
 
 def _decimal_comma(cells: list[str], source: str, options: ReadOptions) -> bool:

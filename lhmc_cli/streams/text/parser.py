@@ -7,7 +7,9 @@ finds the line and column of any damage.
 import bisect
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -27,24 +29,51 @@ from lhmc_cli.streams.table import (
     unguarded,
     unique_names,
 )
-from lhmc_cli.streams.text.dialect import Dialect, is_blank, is_comment, sniff, split, with_point
+from lhmc_cli.streams.text.dialect import Dialect, sniff
+from lhmc_cli.streams.text.errors import with_errors
+from lhmc_cli.streams.text.lines import is_blank, is_comment, is_message, split, with_point
 
+HEADER = "#\0"
 SMALL = 2**18  # below this, pandas takes longer to import than it saves
 _RECENT = 2**16  # characters before the last line, to judge its length by
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def parse(source: Source) -> Table:
-    lines = source.opening.split("\n")
+    return _parse(source, source.opening.split("\n"), source.chunks())
+
+
+def parse_lines(source: Source, lines: list[str], names: list[str] | None = None) -> Table:
+    """For a format that has rewritten the lines, each in its place so as to keep its number.
+
+    If it gives the ``names``, a line that reads HEADER marks each place where they stood.
+    """
+    texts = (
+        "\n".join(lines[i : min(i + 2**15, len(lines) - 1)]) + "\n"
+        for i in range(0, len(lines) - 1, 2**15)
+    )
+    first = next((i for i, line in enumerate(lines) if line and line != HEADER), 0)
+    return _parse(source, lines[: first + 5000], chain(texts, lines[-1:]), names)
+
+
+def _parse(
+    source: Source, lines: list[str], chunks: Iterable[str], names: list[str] | None = None
+) -> Table:
     if len(lines) > 20:  # the last may be cut short, and there are enough without it
         lines.pop()
-    check_width(source.name, max(len(re.findall(r"[^\s,;|]+", line)) for line in lines[:3]))
+    for line in lines[:3]:
+        check_width(source.name, max(len(line.split()), line.count(",") + 1))
     dialect = sniff(lines, source.name, source.options)
     check_width(source.name, len(dialect.names))
+    if names is not None:
+        given = len(names) == len(dialect.names)
+        dialect = replace(
+            dialect, names=names if given else [""] * len(dialect.names), heading=HEADER
+        )
     parser = _Parser(dialect, source.name, source.options)
     parser.by_line(lines[: dialect.start], preamble=True)
     offset = sum(len(line) + 1 for line in lines[: dialect.start])
-    for chunk in source.chunks():
+    for chunk in chunks:
         parser.add(chunk[offset:])
         offset = max(0, offset - len(chunk))
     return parser.table()
@@ -59,6 +88,13 @@ def _exact_floats(version: str) -> dict[str, str]:
     )
 
 
+def misfit(source: str, line: int, cells: int, width: int) -> LhmcError:
+    return LhmcError(
+        f"{source}, line {line}, column {min(cells, width) + 1}: "
+        f"{cells} cells where {width} are expected; mend or remove that line"
+    )
+
+
 class _Parser:
     def __init__(self, dialect: Dialect, source: str, options: ReadOptions) -> None:
         self.dialect, self.source, self.options = dialect, source, options
@@ -69,6 +105,7 @@ class _Parser:
         self.line_numbers: list[Sequence[int] | np.ndarray] = []
         self.breaks: list[int] = []
         self.recent: list[str] = []
+        self.messages: list[int] = []
         self.flags: tuple[str, ...] = ()
         self.comments: list[tuple[int, str]] = []
 
@@ -90,6 +127,10 @@ class _Parser:
         """Whether a last line without a newline is shorter than the lines before it allow."""
         cells = split(line, self.dialect.separator)
         if is_blank(line) or is_comment(line) or len(cells) > self.width:
+            return False
+        if self._is_message(cells) and not any(
+            own.startswith(cells[0]) for own in self.dialect.labels
+        ):
             return False
         earlier = [
             split(text, self.dialect.separator) for text in self.recent if not is_comment(text)
@@ -189,11 +230,17 @@ class _Parser:
             self.line += 1
             if is_comment(line):
                 self.comments.append((self.rows + len(rows), line.strip()))
+                if line.strip() == dialect.heading and not preamble:
+                    self.breaks.append(self.rows + len(rows))
             elif not (preamble or is_blank(line)):
                 cells = split(line, dialect.separator)
                 if dialect.header and [cell.casefold() for cell in cells] == dialect.header:
                     self.breaks.append(self.rows + len(rows))
-                elif line.strip() not in dialect.preamble:
+                elif line.strip() in dialect.preamble:
+                    continue
+                elif self._is_message(cells):
+                    self.messages.append(self.line)
+                else:
                     rows.append(cells if len(cells) == self.width else self._refit(cells))
                     numbers.append(self.line)
         if rows:
@@ -202,18 +249,27 @@ class _Parser:
             )
             self._keep([self._compact(column) for column in columns], np.array(numbers))
 
+    def _is_message(self, cells: list[str]) -> bool:
+        dialect = self.dialect
+        if len(cells) == self.width and (cells[0][-1:].isdigit() and cells[-1][-1:].isdigit()):
+            return False  # most rows, quickly
+        spaced = dialect.separator is None
+        return any(dialect.varying) and is_message(cells, self.width, dialect.labels, spaced)
+
     def _refit(self, cells: list[str]) -> list[str]:
         """Empty cells at the end of a line, or of the header, do not count."""
         names = self.dialect.names
         spare = cells[self.width :] if len(cells) > self.width else names[len(cells) :]
         if any(spare) or (len(cells) < self.width and not self.dialect.header):
-            raise LhmcError(
-                f"{self.source}, line {self.line}, column {min(len(cells), self.width) + 1}: "
-                f"{len(cells)} cells where {self.width} are expected; mend or remove that line"
-            )
+            raise misfit(self.source, self.line, len(cells), self.width)
         return (cells + [""] * self.width)[: self.width]
 
     def table(self) -> Table:
+        if count := len(self.messages):
+            feedback.note(
+                f"{self.source}: skipped {count} line{'s' * (count > 1)} of text among or below "
+                f"the rows, from line {self.messages[0]}"
+            )
         given = [self._recoded(name) for name in self.dialect.names]
         names = unique_names(given)
         if twice := [name for name, own in zip(given, names, strict=True) if name and name != own]:
@@ -235,7 +291,12 @@ class _Parser:
             return int(line_numbers[piece][row - first_rows[piece]])
 
         return Table(
-            self.source, columns, line_of, self.breaks, comments=self.comments, flags=self.flags
+            self.source,
+            with_errors(columns),
+            line_of,
+            self.breaks,
+            comments=self.comments,
+            flags=self.flags,
         )
 
     def _recoded(self, name: str) -> str:
