@@ -93,3 +93,57 @@ OTHERS = {
     "random energy": Chain(make_run(scheme="random", L=16, m=0.25, zeta=1.5), "energy"),
     "random-lex energy": Chain(make_run(scheme="random-lex", L=6, d=2, m=0.5), "energy"),
 }
+
+
+def exponential(area, tau):
+    return area / (2 * tau) * np.exp(-T / tau)
+
+
+def oscillator(area, frequency, Q):
+    """The covariance whose spectrum is area f₀⁴/((f² − f₀²)² + (f f₀/Q)²)."""
+    w = 2 * np.pi * frequency
+    root = np.sqrt(complex(1 - 4 * Q * Q)) or 1e-6
+    modes = sum((1 + s / root) * np.exp(-w * T * (1 - s * root) / (2 * Q)) for s in (1, -1))
+    return area * w * Q / 4 * modes.real
+
+
+def spectrum(*parts):
+    return Gaussian(cache(lambda: sum(parts) / sum(parts)[0]))
+
+
+WHITE = 1.0 * (T == 0)
+POWER = 0.05 * (1 + T / 5) ** -1.5 * (1 - T / HORIZON)  # brought to 0 at the horizon
+
+# The kinds of spectrum in ACID (github.com/molmod/acid): one or two terms, or one with white noise.
+ACID = {
+    "exp1p": spectrum(exponential(1, 5)),
+    "exp1w": spectrum(exponential(0.9, 5), 0.1 * WHITE),
+    "exp2": spectrum(exponential(0.5, 2), exponential(0.5, 5)),
+    "sho1pcrit": spectrum(oscillator(1, 0.04, 0.5)),
+    "sho1pover": spectrum(oscillator(1, 0.15, 0.2)),
+    "sho1punder": spectrum(oscillator(1, 0.03, 1.4)),
+    "sho1wcrit": spectrum(oscillator(0.9, 0.04, 0.5), 0.1 * WHITE),
+    "sho1wover": spectrum(oscillator(0.9, 0.15, 0.2), 0.1 * WHITE),
+    "sho1wunder": spectrum(oscillator(0.9, 0.03, 1.4), 0.1 * WHITE),
+    "sho2crit": spectrum(oscillator(0.8, 0.04, 0.5), oscillator(0.2, 0.35, 0.1)),
+    "sho2over": spectrum(oscillator(0.8, 0.15, 0.3), oscillator(0.2, 0.35, 0.1)),
+    "sho2under": spectrum(oscillator(0.8, 0.03, 1.4), oscillator(0.2, 0.35, 0.1)),
+}
+
+POWER_LAWS = {
+    "pow1p": spectrum(POWER),
+    "pow1w": spectrum(POWER, 0.1 * WHITE),
+    "pow1exp": spectrum(POWER, exponential(0.5, 5)),
+    "pow1sho": spectrum(POWER, oscillator(0.5, 0.03, 1.4)),
+}
+
+# No hidden tail, so the pulls must be those of a unit Gaussian.
+PLAIN = {
+    "white noise": ar1(0.0),
+    "white noise, squared": ar1(0.0, "square"),
+    "AR(1) +0.5": ar1(0.5),
+    "AR(1) +0.7, squared": ar1(0.7, "square"),
+    "AR(1) +0.9": ar1(0.9),
+    "AR(1) -0.5": ar1(-0.5),
+    "log-normal AR(1) +0.7": ar1(0.7, "exp"),
+}

@@ -3,5 +3,6 @@
 from lhmc_cli.analysis.estimate import Estimate, estimate
 from lhmc_cli.analysis.fitting import Fit, fit
 from lhmc_cli.analysis.lags import Correlation, correlation
+from lhmc_cli.analysis.linearise import derive
 
-__all__ = ["Correlation", "Estimate", "Fit", "correlation", "estimate", "fit"]
+__all__ = ["Correlation", "Estimate", "Fit", "correlation", "derive", "estimate", "fit"]

@@ -1,115 +1,78 @@
-"""The default estimator: the spectrum at zero frequency, from an average over linear predictors.
+"""The default estimator: 2A + 1 as the spectrum at zero, averaged over linear predictors.
 
-A predictor uses the last p values, which follows oscillating and negative correlations, and
-perhaps one exponential moving average, which finds a weak slow tail for two more parameters.
-All of them are solved at once from the autocovariance, and weighted by penalised likelihood. The
-same is done on block means, which take over if they show something that single steps missed.
+The numbered steps are derived in docs/estimator.md.
 """
 
+import bisect
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lhmc_cli.analysis import tails
-from lhmc_cli.analysis.series import (
-    Chains,
-    block_means,
-    fft_size,
-    lag_products,
-    length,
-    spectrum_of,
-    time_scales,
-)
+from lhmc_cli.analysis.autocovariance import autocovariance
+from lhmc_cli.analysis.predictors import DECAYS, Predictors
+from lhmc_cli.analysis.series import Chains, Places, block_means, fft_size, laid_out, length
 
+# The constants that were chosen by trial: what a predictor pays, in −2 ln(likelihood).
+_PER_LAG = 2.5
+_PER_AVERAGE = 4.0
+_PER_E_FOLD = 3.0  # of its longest time scale
+_AGAINST = 16.0  # if its averages lower the spectrum, as a slow mode cannot
+
+# Bounds on the work.
 _MAX_LAG = 4096
 _MAX_ORDER = 128
-_ORDER_PENALTY = 2.5  # per coefficient; AIC has 2
-_TAIL_PENALTY = 7.0  # for a moving average
-_SCALE_PENALTY = 2.0  # per e-fold of its time scale: the longer, the more its noise costs
-_DOUBT = 0.45  # the error bar scales those two by this, to cover a tail that is only hinted at
-_HEAVY_TAILS = 0.7  # extra distrust of the likelihood at the kurtosis of a squared Gaussian, 15
-_LONGEST_DELAY = 64  # past this, a likely unseen tail outlasts _MAX_LAG, so longer blocks judge it
-_COARSENING = 8
-_FEWEST_BLOCKS = 200
-_TAKE_OVER = 5.0  # standard errors by which block means must differ
 _SANDWICH_POINTS = 2**18
+_COARSENING = 8
+_TAKE_OVER = 4  # standard errors
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """``value`` is 2A + 1 for a series of unit variance. Its logarithm has the error ``noise``,
-    and the further variance ``unseen`` from a tail that may be too weak to detect.
+    """``value`` is 2A + 1, and ``error`` is that of its logarithm. ``bounds`` maps a time scale to
+    how far up ``value`` could be, were there a tail of that scale.
     """
 
     value: float
-    noise: float
-    unseen: float
+    error: float
+    bounds: dict[float, float]
 
-    @property
-    def error(self) -> float:
-        return math.sqrt(self.noise**2 + self.unseen)
-
-
-def relative(log_error: float) -> float:
-    """Two of these reach as far up as two errors of the logarithm do."""
-    return math.expm1(2 * min(log_error, 2)) / 2
+    def upper(self, tau: float) -> float:
+        """Step 7: the bound for any tail up to this scale."""
+        scales = sorted(self.bounds)
+        within = [self.bounds[scale] for scale in scales[: bisect.bisect_left(scales, tau) + 1]]
+        bound = max([self.value * math.exp(2 * min(self.error, 2)), *within])
+        return self.value + (bound - self.value) * max(1, tau / max(scales, default=1))
 
 
-@dataclass(frozen=True)
-class _Average:
-    """The mean of ln S(0) over predictors, and what the error needs of the most likely one."""
+def spectrum_at_zero(
+    chains: Chains, means: int = 1, places: Places | None = None, bounded: bool = False
+) -> Spectrum:
+    """For chains of unit variance, from which this many means were subtracted.
 
-    log_value: float
-    extra_variance: float  # from not knowing which predictor is right
-    hinted_variance: float  # the part of that which is due to a tail only hinted at
-    plain_variance: float  # from the likeliest one's coefficients, were e independent
-    whitening: np.ndarray  # filter from x to the innovation e
-    leverage: np.ndarray  # filter from x to u, where an innovation moves ln S(0) by 2eu/n
-    innovation: float
-
-
-@dataclass(frozen=True)
-class _Level(Spectrum):
-    """The result at one block size, with the predictor's delay in blocks."""
-
-    delay: float
-
-
-def spectrum_at_zero(chains: Chains, means: int = 1) -> Spectrum:
-    """For chains of unit variance, from which this many means were subtracted."""
-    levels = _levels(chains, means)
-    for_tail = next(levels)
-    value, noise = for_tail.value, for_tail.noise
-    for coarse in levels:
-        gap, expected = abs(math.log(coarse.value / value)), math.hypot(coarse.noise, noise)
-        if for_tail.delay > _LONGEST_DELAY:
-            for_tail = coarse
-        if gap > _TAKE_OVER * expected:
-            value, noise, for_tail = coarse.value, coarse.noise, coarse
-        elif gap > 2 * expected:
-            noise = math.sqrt(noise**2 + gap**2 - 4 * expected**2)
-    positive = min(max(10 * (value - 1), 0), 1)  # no tail is expected unless A > 0
-    return Spectrum(value, noise, positive * for_tail.unseen)
-
-
-def _levels(chains: Chains, means: int) -> Iterator[_Level]:
-    """For single steps, and then for ever longer blocks while there are enough."""
-    size, squares = 1, None
-    while True:
-        yield _at_block_size(chains, squares, size, means)
-        long = [i for i, chain in enumerate(chains) if len(chain) >= 16 * _COARSENING]
-        needed = max(_FEWEST_BLOCKS * _COARSENING, length(chains) / 2)
-        if sum(len(chains[i]) for i in long) < needed:
-            return
-        squares = [
-            block_means(squares[i], _COARSENING) if squares else _block_squares(chains[i])
-            for i in long
-        ]
-        chains, size = [block_means(chains[i], _COARSENING) for i in long], size * _COARSENING
-        if not any(chain.any() for chain in chains):
-            return
+    Step 6: while the chains outlast the lags, means of ever longer blocks get a say.
+    """
+    filled, present = laid_out(chains, places)
+    chains = filled if present is None else chains
+    found = _at_one_size(chains, [], means, bounded, (filled, present))
+    size = 1
+    squares: Chains = []
+    while present is None and max(map(len, chains)) > 2 * _MAX_LAG:
+        squares = [block_means(x, _COARSENING) for x in squares] or list(
+            map(_block_squares, chains)
+        )
+        chains, size = [block_means(x, _COARSENING) for x in chains], size * _COARSENING
+        if not any(x.any() for x in chains):
+            break
+        coarse = _at_one_size(chains, squares, means, bounded, (chains, None))
+        reach = max(found.bounds, default=0)
+        longer = {size * t: size * bound for t, bound in coarse.bounds.items() if size * t > reach}
+        gap = abs(math.log(size * coarse.value / found.value))
+        slow = coarse.value * length(chains) > sum(x @ x for x in chains)  # blocks still correlate
+        if slow and gap > _TAKE_OVER * math.hypot(coarse.error, found.error):
+            found = replace(found, value=size * coarse.value, error=coarse.error)
+        found = replace(found, bounds=found.bounds | longer)
+    return found
 
 
 def _block_squares(chain: np.ndarray) -> np.ndarray:
@@ -117,172 +80,96 @@ def _block_squares(chain: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", blocks, blocks) / _COARSENING
 
 
-def _at_block_size(chains: Chains, squares: Chains | None, size: int, means: int) -> _Level:
+def _family(chains: Chains, present: Chains | None) -> Predictors:
+    """Steps 1 and 2. The unbiased γ need not be positive definite; the other always is."""
     n = length(chains)
     typical = sum(len(chain) ** 2 for chain in chains) // n
     order = int(max(1, min(_MAX_ORDER, 2 * n ** (1 / 3) + 8, n // 10, typical // 4)))
-    raw, overlap = _autocovariance(chains, max(min(_MAX_LAG, typical), order + 1))
-    first = _average(raw, order, n)
-    memory = max(2 * float(raw @ raw) / raw[0] ** 2 - 2 * len(raw) / n, 1)  # of x², in steps
-    noise = _sandwich(chains, squares, first, memory)
-    # Subtracting the mean lowered every autocovariance by the variance of the mean.
-    lift = min(math.exp(first.log_value) * means / n, raw[0])
-    lifted = raw / np.maximum(overlap, 0.5) + lift
-    # Bursts in the variance make the likelihood claim more than it knows.
-    inflation = max(1.0, noise.coefficients / first.plain_variance)
-    inflation *= 1 + _HEAVY_TAILS * min(max((noise.kurtosis - 3) / 12, 0), 1)
+    lags = max(min(_MAX_LAG, typical), order + 1)
+    scales = 2 ** np.arange(0, math.log2(max(lags / DECAYS, 1)), 0.5)
+    gamma, overlap = autocovariance(chains, lags, present)
     try:
-        final = _average(lifted, order, n / inflation)
+        return Predictors(gamma / overlap, order, scales, n)
     except np.linalg.LinAlgError:
-        final = _average(raw, order, n / inflation)
-    if not np.array_equal(np.flatnonzero(final.leverage), np.flatnonzero(first.leverage)):
-        noise = _sandwich(chains, squares, final, memory)
-    error = math.sqrt(noise.ratio + final.extra_variance)
-    spectrum = math.exp(final.log_value)
-    unseen = tails.unseen_variance(
-        lifted, final.whitening, spectrum, n, inflation, final.hinted_variance
+        return Predictors(gamma, order, scales, n)
+
+
+def _at_one_size(
+    chains: Chains,
+    squares: Chains,
+    means: int,
+    bounded: bool,
+    in_time: tuple[Chains, Chains | None],
+) -> Spectrum:
+    """Of block means, ``squares`` are the means of x² over the same blocks."""
+    n, family = length(chains), _family(*in_time)
+    # Step 3: each predictor's ln(2A + 1), with its Gaussian variance and without its bias.
+    S, variance = family.spectrum, family.G[0, 0]
+    variances = 4 * S * family.spread / n
+    logs = np.log(S) + means * (variances / 2 + 1 / n)
+    if not squares:
+        logs -= np.log(variance + np.minimum(means * S / n, variance))
+    # Step 4: weights from the penalised likelihood, which bursts make claim too much.
+    misfit = n * np.log(family.innovation)
+    prices = _PER_AVERAGE * family.count + _PER_E_FOLD * np.log(family.longest)
+    prices = _PER_LAG * np.arange(len(S))[:, None] + prices
+    against = _AGAINST * (S[:, :1] > S)
+    first = np.unravel_index(np.argmin(misfit + prices + against), S.shape)
+    of_coefficients, of_all = _sandwich(chains, squares, family, int(first[0]), int(first[1]))
+    inflation = max(1, of_coefficients / variances[first])
+    score = misfit / inflation + prices
+    weights = np.exp(((score + against).min() - score - against) / 2)
+    weights /= weights.sum()
+    mean = float(np.vdot(weights, logs))
+    # Step 5: the noise of the likeliest predictor, and the doubt between them.
+    noise = np.maximum(
+        of_all + inflation * (variances - variances[first]), inflation * variances / 2
     )
-    return _Level(size * spectrum / (1 + lift), error, unseen, tails.delay(final.whitening))
+    error = math.sqrt(noise.flat[np.argmax(weights)] + np.vdot(weights, (logs - mean) ** 2))
+    bounds = {}
+    for scale in family.scales.tolist() if bounded else []:
+        own = np.where((family.longest == scale) & (family.count > 0), score, np.inf)
+        if np.isfinite(own.flat[i := np.argmin(own)]):
+            bounds[scale] = math.exp(logs.flat[i] + 2 * min(math.sqrt(noise.flat[i]), 2))
+    return Spectrum(math.exp(min(mean, math.log(n) + 2)), error, bounds)
 
 
-def _autocovariance(chains: Chains, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """With the ends tapered, so that a tall peak does not leak to zero frequency.
+def _sandwich(
+    chains: Chains, squares: Chains, family: Predictors, row: int, column: int
+) -> tuple[float, float]:
+    """The variance of ln S from the coefficients alone, and all that of ln(S/γ₀).
 
-    Also gives the overlap of the taper with itself, the factor by which each lag is too small.
+    It is that of the sum of each point's influence, taken in batches, so nothing need be Gaussian.
     """
-    tapered, overlap = [], np.zeros(lags + 1)
-    windows: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for chain in chains:
-        n = len(chain)
-        if n not in windows:
-            edge = min(n // 50, 1024)
-            ramp = np.sin(np.pi / 2 * (np.arange(edge) + 0.5) / max(edge, 1)) ** 2
-            flat = min(n - 2 * edge, lags + 1)  # a longer middle only adds to every lag
-            window = np.concatenate([ramp, np.ones(flat), ramp[::-1]])
-            windows[n] = ramp, lag_products([window], lags) + (n - 2 * edge - flat)
-        ramp, own = windows[n]
-        chain = chain.copy()
-        chain[: len(ramp)] *= ramp
-        chain[n - len(ramp) :] *= ramp[::-1]
-        tapered.append(chain)
-        overlap += own
-    gamma = lag_products(tapered, lags) / overlap[0]
-    gamma[0] *= 1 + 1e-11  # keeps an exactly predictable series solvable
-    return gamma, overlap / overlap[0]
-
-
-def _average(gamma: np.ndarray, order: int, n: float) -> _Average:
-    """All predictors by one Cholesky factor: a cumulative sum gives every p, and a Schur
-    complement adds the moving average. Arrays have a row for each p and a column for each scale.
-    """
-    lags, index = len(gamma) - 1, np.arange(order)
-    inverse = np.linalg.inv(np.linalg.cholesky(gamma[np.abs(index[:, None] - index)]))
-    target, ones = inverse @ gamma[1 : order + 1], inverse.sum(axis=1)
-    innovation = (gamma[0] - np.cumsum(target**2))[:, None]
-    slack = (1 - np.cumsum(target * ones))[:, None]  # 1 − Σ coefficients
-    spread = np.cumsum(ones**2)[:, None]
-    if innovation[-1, 0] <= 0:
-        raise np.linalg.LinAlgError
-
-    scales = time_scales(lags, n)
-    kernels = np.exp(-np.arange(lags) / scales[:, None])
-    kernels /= kernels.sum(axis=1, keepdims=True)
-    size = fft_size(2 * lags)
-    with_past = np.fft.irfft(np.fft.rfft(kernels, size) * spectrum_of(gamma[:lags], size), size)[
-        :, :lags
-    ]
-    own = np.einsum("ij,ij->i", kernels, with_past)
-    shared = inverse @ with_past[:, :order].T
-    fresh = own - np.cumsum(shared**2, axis=0)
-    usable = fresh > 1e-8 * gamma[0]
-    fresh = np.where(usable, fresh, np.inf)
-    gain = (kernels @ gamma[1:] - np.cumsum(shared * target[:, None], axis=0)) / fresh
-    fresh_one = 1 - np.cumsum(shared * ones[:, None], axis=0)
-
-    innovation = np.hstack([innovation, innovation - gain**2 * np.where(usable, fresh, 0)])
-    slack = np.hstack([slack, slack - gain * fresh_one])
-    spread = np.hstack([spread, spread + fresh_one**2 / fresh])
-    valid = np.hstack([np.ones((order, 1), bool), usable]) & (innovation > 0) & (slack > 0)
-    if not valid.any():
-        raise np.linalg.LinAlgError
-    innovation, slack = np.where(valid, innovation, 1), np.where(valid, slack, 1)
-    score = np.where(valid, n * np.log(innovation), np.inf) + _ORDER_PENALTY * index[:, None]
-    tail_penalty = np.r_[0, _TAIL_PENALTY + _SCALE_PENALTY * np.log(scales)]
-    weights = _weights(score + tail_penalty)
-    doubting = _weights(score + _DOUBT * tail_penalty)
-    logs = np.log(innovation / slack**2)
-    variances = 4 * innovation * spread / slack**2 / n
-    mean = float(np.sum(weights * logs))
-
-    row, column = divmod(int(np.argmax(weights)), weights.shape[1])
-    back = inverse[: row + 1, : row + 1].T
-    coefficients, leverage = back @ target[: row + 1], back @ ones[: row + 1]
-    if column:
-        j = column - 1
-        tail = kernels[j].copy()
-        tail[: row + 1] -= back @ shared[: row + 1, j]
-        padding = (0, lags - row - 1)
-        coefficients = np.pad(coefficients, padding) + gain[row, j] * tail
-        leverage = np.pad(leverage, padding) + fresh_one[row, j] / fresh[row, j] * tail
-    best = float(variances[row, column])
-    hinted = float(np.sum(doubting * logs) - mean) ** 2
-    extra = np.sum(weights * (logs - mean) ** 2) + hinted
-    extra += max(np.sum(weights * variances) - best, 0)
-    # No predictor at all competes for the value, but cannot narrow the error.
-    odds = score.min() - (n * math.log(gamma[0]) - 2 * _ORDER_PENALTY)
-    others = np.sum(np.exp((score.min() - score - tail_penalty) / 2))
-    white = 1 / (1 + others * math.exp(min(-odds / 2, 600)))
-    return _Average(
-        mean + white * (math.log(gamma[0]) - mean),
-        float(extra),
-        hinted,
-        best,
-        np.r_[1, -coefficients],
-        np.r_[0, leverage] / slack[row, column],
-        float(innovation[row, column]),
+    x, filters = _first_points(chains), family.filters(row, column)
+    if len(filters[0]) > 64:
+        size = fft_size(len(x) + len(filters[0]))
+        e, u = np.fft.irfft(np.fft.rfft(x, size) * np.fft.rfft(filters, size))[:, : len(x)]
+    else:
+        e, u = (np.convolve(x, taps)[: len(x)] for taps in filters)
+    relative = _first_points(squares) if squares else x * x
+    on_coefficients = 2 * e * u
+    influences = (
+        on_coefficients,
+        on_coefficients + e * e / family.innovation[row, column] - relative,
     )
+    # A filter starts without a past, and would take one from the chain before.
+    starts = np.cumsum([0, *map(len, chains)])
+    skipped = np.arange(min(len(filters[0]) - 1, max(map(len, chains)) // 10))
+    used = np.ones(len(x), bool)
+    early = np.add.outer(starts, skipped).ravel()
+    if 2 * np.count_nonzero(early < len(x)) < len(x):
+        used[early[early < len(x)]] = False
+    count = int(used.sum())
+    C = family.c[: family.order] / family.G[0, 0]
+    memory = max(1 + 2 * C @ C, family.spectrum[row, column] / family.G[0, 0] / 2)
+    batch = max(1, count // 400, int(min(4 * memory, count / 12)))
+    of_coefficients, of_all = (
+        block_means(own[used], batch).var(ddof=1) * batch / length(chains) for own in influences
+    )
+    return of_coefficients, of_all
 
 
-@dataclass(frozen=True)
-class _Noise:
-    """The variance of ln S(0) from the coefficients alone, and all that of ln(S(0)/variance)."""
-
-    coefficients: float
-    ratio: float
-    kurtosis: float
-
-
-def _sandwich(chains: Chains, squares: Chains | None, fit: _Average, memory: float) -> _Noise:
-    """From the influence of each point, summed in batches, so that nothing need be Gaussian."""
-    n, budget = length(chains), _SANDWICH_POINTS
-    on_coefficients, on_variances, moments = [], [], np.zeros(3)
-    for i, chain in enumerate(chains):
-        x = chain[:budget]
-        points = fft_size(len(x) + len(fit.whitening))
-        modes = np.fft.rfft(x, points)
-        e, u = (
-            np.fft.irfft(modes * np.fft.rfft(taps, points), points)[: len(x)]
-            for taps in (fit.whitening, fit.leverage)
-        )
-        skip = min(len(fit.whitening), len(x) // 10)  # the filters start without a past
-        on_coefficients.append((2 * e * u)[skip:])
-        own = squares[i][: len(x)] if squares else x * x
-        on_variances.append((e * e / fit.innovation - own)[skip:])
-        moments += np.array([len(x), x @ x, (x * x) @ (x * x)])
-        budget -= len(x)
-        if budget <= 0:
-            break
-    first, second = np.concatenate(on_coefficients), np.concatenate(on_variances)
-    batch = max(1, len(first) // 100, int(min(4 * memory, len(first) / 12)))
-
-    kurtosis = moments[0] * moments[2] / max(moments[1] ** 2, 1e-300)
-
-    def variance(influence: np.ndarray) -> float:
-        return float(np.var(block_means(influence, batch), ddof=1) * batch / n)
-
-    return _Noise(variance(first), variance(first + second), kurtosis)
-
-
-def _weights(score: np.ndarray) -> np.ndarray:
-    weights = np.exp((score.min() - score) / 2)
-    return weights / weights.sum()
+def _first_points(chains: Chains) -> np.ndarray:
+    room = np.maximum(_SANDWICH_POINTS - np.cumsum([0, *map(len, chains)]), 0)
+    return np.concatenate([chain[:count] for chain, count in zip(chains, room, strict=False)])

@@ -8,16 +8,13 @@ from lhmc_cli.analysis.autoregression import spectrum_at_zero
 from lhmc_cli.analysis.series import Chains, block_means, length, standardise
 
 _TIMES_NEEDED = 50  # lengths of 2A + 1
+_BATCHES = 32
 _COARSE = 2**14  # a long chain is judged from this many block means
-_CHECKED_CHAINS = 16
 
 
-def too_short(chains: Chains, value: float, relative_error: float) -> str | None:
+def too_short(chains: Chains, value: float) -> str | None:
     """``value`` is 2A + 1."""
-    n = length(chains)
-    needed = _TIMES_NEEDED * max(value, 2)
-    if relative_error > 0.6:
-        needed = max(needed, n * min(relative_error / 0.4, 4) ** 2)
+    n, needed = length(chains), _TIMES_NEEDED * max(value, 2)
     if n < needed:
         return f"{n} points are too few; at least {_round_up(needed)} are needed"
     typical = sum(len(chain) ** 2 for chain in chains) / n
@@ -31,49 +28,50 @@ def _round_up(x: float) -> int:
     return math.ceil(x / unit) * unit
 
 
-def _coarse(chain: np.ndarray, longest: int) -> np.ndarray:
-    size = longest // _COARSE
-    return block_means(chain, size) if size > 1 else chain
+def _batch_sums(chains: Chains) -> tuple[np.ndarray, np.ndarray]:
+    """For each chain, the sums of its batches less their mean; and the points in those batches."""
+    sizes = np.array([len(x) // _BATCHES for x in chains])
+    sums = np.array(
+        [
+            x[: size * _BATCHES].reshape(_BATCHES, -1).sum(axis=1)
+            for x, size in zip(chains, sizes, strict=True)
+        ]
+    )
+    return sums - sums.mean(axis=1, keepdims=True), sizes * _BATCHES
 
 
-def drift(chains: Chains) -> str | None:
-    for chain in sorted(chains, key=len, reverse=True)[:_CHECKED_CHAINS]:
-        if len(chain) >= 100 and _starts_outside(chain):
-            return "it starts far from where it settles, so it is not thermalised"
-        if len(chain) >= 100 and _wanders(_coarse(chain, len(chain))):
-            return "its mean drifts, so it is not stationary"
-    return None
+def drift(chains: Chains, value: float) -> str | None:
+    """For chains of unit variance. The running sum of each, and of all, against a Brownian bridge.
 
-
-def _starts_outside(chain: np.ndarray) -> bool:
-    late = chain[len(chain) // 2 :]
-    low, high = late.min(), late.max()
-    margin = (high - low) / 2
-    outside = (chain[:3] < low) | (chain[:3] > high)
-    return bool(margin > 0 and outside.all() and not low - margin < chain[0] < high + margin)
-
-
-def _wanders(x: np.ndarray) -> bool:
-    """The running sum against a Brownian bridge, whose scale comes from the calmer half."""
-    scales = []
-    for half in np.array_split(x, 2):
-        time = np.arange(len(half)) - (len(half) - 1) / 2
-        rest = standardise([half - time * (time @ half) / (time @ time)])
-        if np.ptp(half) > 0:
-            spectrum = spectrum_at_zero(rest.chains, means=2) if rest.scale > 1e-12 else None
-            inflated = spectrum.value * math.exp(2 * min(spectrum.error, 2)) if spectrum else 1
-            scales.append(rest.scale * math.sqrt(max(inflated, 1)))
-    bridge = np.abs(np.cumsum(x - x.mean())).max() / math.sqrt(len(x))
-    # Kolmogorov's law gives 2.3 a chance of 5e-5.
-    return bool(np.ptp(x) > 0 and bridge > 2.3 * min(scales, default=0))
+    A drift raises ``value``, which is 2A + 1, but not the differences of neighbouring batches.
+    Correlation lowers those. So the scale is ``value``, held within a factor of theirs.
+    """
+    chains = [chain for chain in chains if len(chain) >= 100]
+    if not chains:
+        return None
+    late = [x[len(x) // 2 :] for x in chains]
+    low, high = min(x.min() for x in late), max(x.max() for x in late)
+    beyond = np.abs(np.array([x[:3] for x in chains]) - (low + high) / 2)
+    if high > low and np.any((beyond.min(axis=1) > (high - low) / 2) & (beyond[:, 0] > high - low)):
+        return "it starts far from where it settles, so it is not thermalised"
+    sums, sizes = _batch_sums(chains)
+    local = np.sum(np.diff(sums) ** 2, axis=1) / sizes * _BATCHES / (2 * _BATCHES - 2)
+    scales = np.clip(value, local, 4 * len(chains) * local)
+    bridges = sums.cumsum(axis=1)
+    peaks = np.r_[np.max(bridges**2, axis=1), np.max(bridges.sum(axis=0) ** 2)]
+    # Kolmogorov's law gives each a chance of 2 exp(−2x²); the chains share one of 2e-5.
+    allowed = np.r_[sizes * scales, sizes @ scales] * math.log(1e5 * len(chains)) / 2
+    return "its mean drifts, so it is not stationary" if np.any(peaks > allowed + 1e-20) else None
 
 
 def outlier(chains: Chains) -> str | None:
-    """A point far beyond what the tail of the others predicts, even were it a power law."""
+    """For unit variance. A point far beyond what even a power law through the others predicts."""
     n = length(chains)
     if n < 30:
         return None
     near, far = (10, 100) if n >= 400 else (3, 12)
+    if max(max(chain.max(), -chain.min()) for chain in chains) < 5:
+        return None
     centre = np.median(np.concatenate([chain[:: 1 + n // 4096] for chain in chains]))
     largest = []
     for chain in chains:
@@ -96,29 +94,40 @@ def outlier(chains: Chains) -> str | None:
 
 
 def disagreement(chains: Chains) -> str | None:
-    """χ² of the chains' means, with errors from the variation within chains."""
     chains = [chain for chain in chains if len(chain) >= 8]
     if len(chains) < 2:
         return None
+    if _means_differ(chains, 4.2):
+        return f"the means of its {len(chains)} chains disagree, so they have not mixed"
+    # The root tames a long tail. What skew is left asks for a stricter test.
+    spreads = [np.sqrt(np.abs(chain - chain.mean())) for chain in chains]
+    if _means_differ(spreads, 5):
+        return f"the spreads of its {len(chains)} chains disagree, as when one is stuck"
+    return None
+
+
+def _means_differ(chains: Chains, z: float) -> bool:
+    """χ² of the chains' means, with errors from the variation within chains."""
     sizes, means = np.array([(len(chain), chain.mean()) for chain in chains]).T
+    scatter, dof = sizes @ (means - sizes @ means / sizes.sum()) ** 2, len(chains) - 1
+    # Wilson and Hilferty's quantile of χ², as far out as z is for a Gaussian.
+    quantile = dof * (1 - 2 / (9 * dof) + z * math.sqrt(2 / (9 * dof))) ** 3
+    if sizes.min() >= _BATCHES:  # batches are quick, and clear most
+        sums, counts = _batch_sums(chains)
+        if scatter <= quantile * np.sum(sums**2) / counts.sum():
+            return False
     within = standardise([chain - mean for chain, mean in zip(chains, means, strict=True)])
-    scatter = sizes @ (means - np.average(means, weights=sizes)) ** 2
-    dof = len(chains) - 1
-    allowed = 1e-20
-    if within.scale > 1e-12:
-        spectrum = spectrum_at_zero(within.chains, means=len(chains))
-        # Wilson and Hilferty's quantile of χ², at a chance of 2e-4.
-        quantile = dof * (1 - 2 / (9 * dof) + 3.5 * math.sqrt(2 / (9 * dof))) ** 3
-        value = spectrum.value * math.exp(min(spectrum.error, 2)) + 2 / sizes.min()
-        allowed = quantile * value * within.scale**2
-        if dof >= 7 and sizes.mean() < 100 * value:
-            # Short chains lose their slowest variation with their means. The two halves of each
-            # still show it, and need no model: an F test.
-            halves = [(x[: len(x) // 2].mean() - x[len(x) // 2 :].mean()) / 2 for x in chains]
-            allowed = max(allowed, sizes @ np.square(halves) * math.exp(7 / math.sqrt(dof)))
-    if scatter <= allowed:
-        return None
-    return f"the means of its {len(chains)} chains disagree, so they have not mixed"
+    if within.scale <= 1e-12:
+        return scatter > 1e-20
+    spectrum = spectrum_at_zero(within.chains, means=len(chains))
+    value = spectrum.value * math.exp(min(2 * spectrum.error, 2)) + 2 / sizes.min()
+    allowed = quantile * value * within.scale**2
+    if dof >= 7 and sizes.mean() < 100 * value:
+        # Short chains lose their slowest variation with their means. The two halves of each
+        # still show it, and need no model: an F test.
+        halves = [(x[: len(x) // 2].mean() - x[len(x) // 2 :].mean()) / 2 for x in chains]
+        allowed = max(allowed, sizes @ np.square(halves) * math.exp(7 / math.sqrt(dof)))
+    return scatter > allowed
 
 
 def burn_in(chain: np.ndarray) -> int:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lhmc_cli.analysis import diagnostics, windows
-from lhmc_cli.analysis.autoregression import relative, spectrum_at_zero
-from lhmc_cli.analysis.series import Chains, as_chains, standardise
+from lhmc_cli.analysis.autoregression import Spectrum, spectrum_at_zero
+from lhmc_cli.analysis.rhat import rhat
+from lhmc_cli.analysis.series import Chains, Places, as_chains, standardise
 from lhmc_cli.errors import LhmcError
 
 _FEWEST = 8
@@ -18,18 +19,12 @@ _WINDOWS = {"gamma": windows.gamma_method, "binning": windows.binning}
 METHODS = ("ar", *_WINDOWS)
 
 
-def _measure(chains: Chains, method: str) -> tuple[float, float, float]:
-    """2A + 1, its error, and the relative error that is due to noise alone."""
-    if method in _WINDOWS:
-        value, error = _WINDOWS[method](chains)
-        return value, error, error / value if value > 0 else 0
-    spectrum = spectrum_at_zero(chains)
-    return spectrum.value, spectrum.value * relative(spectrum.error), relative(spectrum.noise)
-
-
 @dataclass(frozen=True)
 class Estimate:
-    """A is the sum of C(t) from t = 1. ``flags`` maps each doubt to its explanation."""
+    """A is the sum of C(t) from t = 1. ``flags`` maps each doubt to its explanation.
+
+    ``A_upper`` and ``rhat`` are nan unless they were asked for.
+    """
 
     n: int
     mean: float
@@ -38,6 +33,8 @@ class Estimate:
     A_err: float
     method: str
     flags: dict[str, str]
+    A_upper: float = math.nan
+    rhat: float = math.nan
 
     @property
     def tau_int(self) -> float:
@@ -48,26 +45,64 @@ class Estimate:
         return self.n / (2 * self.A + 1) if self.A > -0.5 else math.nan
 
 
-def estimate(data: np.ndarray | Sequence, *, method: str = "ar") -> Estimate:
-    """From one series, or from several chains, whose autocovariances are pooled."""
+def estimate(
+    data: np.ndarray | Sequence,
+    *,
+    method: str = "ar",
+    diagnose: bool = False,
+    tau_exp: float | None = None,
+) -> Estimate:
+    """From one series, or from several chains, whose autocovariances are pooled.
+
+    ``diagnose`` adds ``A_upper`` and ``rhat``. So does ``tau_exp``, the slowest time scale.
+    """
+    return analyse(as_chains(data), None, method, diagnose, tau_exp)
+
+
+def analyse(
+    data: Chains, places: Places | None, method: str, diagnose: bool, tau_exp: float | None
+) -> Estimate:
+    """``estimate``, for chains that may have gaps."""
     if method not in METHODS:
         raise LhmcError(f"unknown method '{method}'; use {', '.join(METHODS)}")
-    series = standardise(as_chains(data))
+    if tau_exp is not None and not 0 < tau_exp < math.inf:
+        raise LhmcError(f"tau_exp must be a finite number above 0, not {tau_exp}")
+    series, diagnose = standardise(data), diagnose or tau_exp is not None
     chains, n, nan = series.chains, series.n, math.nan
     if max(map(len, chains)) < _FEWEST:
         flags = {"short": f"chains of under {_FEWEST} points give no A; at least 100 are needed"}
         return Estimate(n, series.mean, nan, nan, nan, method, flags)
-    if series.scale == 0:
-        flags = {"undefined": "it is constant, so A is undefined"}
-        return Estimate(n, series.mean, 0.0, nan, nan, method, flags)
-    value, error, noise = _measure(chains, method)
+    if all(x[0] == x[-1] and x.min() == x.max() for x in data):
+        flags = {
+            "undefined": f"it is constant{' in each chain' * (series.scale > 0)}, so A is undefined"
+        }
+        return Estimate(n, series.mean, nan if series.scale else 0.0, nan, nan, method, flags)
+
+    def measure(places: Places | None, bounded: bool) -> tuple[float, float, Spectrum | None]:
+        """2A + 1, its error, and the spectrum if it was needed."""
+        spectrum = (
+            spectrum_at_zero(chains, 1, places, bounded) if bounded or method == "ar" else None
+        )
+        if spectrum is None or method in _WINDOWS:
+            return *_WINDOWS[method](chains, places), spectrum
+        # Two of these errors reach as far up as two errors of the logarithm do.
+        return spectrum.value, spectrum.value * math.expm1(2 * min(spectrum.error, 2)) / 2, spectrum
+
+    value, error, spectrum = measure(places, diagnose)
+    # The mean is of the points that there are, so its error is that of the chains closed up.
+    closed = measure(None, False)[0] if any(own is not None for own in places or []) else value
     doubts = {
-        "short": diagnostics.too_short(chains, value, noise),
-        "drift": diagnostics.drift(chains),
+        "short": diagnostics.too_short(chains, closed),
+        "drift": diagnostics.drift(chains, closed),
         "outlier": diagnostics.outlier(chains),
         "disagree": diagnostics.disagreement(chains),
         "negative": None if value > 0 else "2A + 1 is not positive, so this method has failed",
     }
-    mean_err = series.scale * math.sqrt(value / (n - min(value, n / 2))) if value > 0 else nan
+    mean_err = series.scale * math.sqrt(closed / (n - min(closed, n / 2))) if closed > 0 else nan
     flags = {name: why for name, why in doubts.items() if why}
-    return Estimate(n, series.mean, mean_err, (value - 1) / 2, error / 2, method, flags)
+    found = Estimate(n, series.mean, mean_err, (value - 1) / 2, error / 2, method, flags)
+    if spectrum is None or not diagnose:
+        return found
+    # Unless told, allow for a tail halfway, in ratio, from the time scale seen to the length.
+    upper = spectrum.upper(tau_exp or math.sqrt(n * max(spectrum.value, 1)) / 4)
+    return replace(found, A_upper=(max(upper, value + 2 * error) - 1) / 2, rhat=rhat(data))

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from lhmc_cli.analysis.autoregression import spectrum_at_zero
-from lhmc_cli.analysis.series import Chains, as_chains, fft_size, standardise
+from lhmc_cli.analysis.series import (
+    Chains,
+    Places,
+    as_chains,
+    fft_size,
+    laid_out,
+    pair_counts,
+    standardise,
+)
 from lhmc_cli.errors import LhmcError
 
 
@@ -36,17 +44,25 @@ def correlation(data: np.ndarray | Sequence, lags: int, *, binning: bool = False
     """C(t) with the divisor n at every lag. ``binning`` takes the paper's √n bins for the errors;
     otherwise the bins are made long beside both the correlation and the largest lag.
     """
-    series = standardise(as_chains(data))
-    chains, n, longest = series.chains, series.n, max(map(len, series.chains))
+    return correlate(as_chains(data), None, lags, binning)
+
+
+def correlate(data: Chains, places: Places | None, lags: int, binning: bool) -> Correlation:
+    """``correlation``, for chains that may have gaps."""
+    series = standardise(data)
+    chains, present = laid_out(series.chains, places)
+    n, longest = series.n, max(map(len, chains))
     if not 0 <= lags < longest:
         raise LhmcError(f"the lags must lie between 0 and {longest - 1} for {longest} points")
     if series.scale == 0:
         return Correlation(*np.full((4, lags + 1), np.nan))
     size = max(math.isqrt(n), n * lags // 2**25)
     if not binning and longest >= 8:
-        memory = max(10 * spectrum_at_zero(chains).value, 4 * lags)
+        memory = max(10 * spectrum_at_zero(series.chains).value, 4 * lags)
         size = max(1, n // 400, int(min(memory, n / 12)))
     bins = np.array(list(_binned_products(chains, size, lags)))
+    if present is not None:  # as if no point were missing
+        bins *= pair_counts(chains, lags) / np.maximum(pair_counts(chains, lags, present), 1)
     variance = bins[:, 0].sum()
     C = bins.sum(axis=0) / variance
     influence = (bins - bins[:, :1] * C) / variance

@@ -5,10 +5,13 @@ order their fluctuation is the value's own, so the usual estimate of them has th
 """
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lhmc_cli.analysis.series import Chains, length
+from lhmc_cli.analysis.estimate import Estimate, analyse
+from lhmc_cli.analysis.expression import Expression, identifier
+from lhmc_cli.analysis.series import Chains, as_chains, length
 from lhmc_cli.errors import LhmcError
 
 
@@ -38,3 +41,55 @@ def circular(chains: Chains, ends: tuple[float, float], weights: Chains | None) 
     value = low + (unit * math.atan2(s, c) - low) % period
     scale = unit / max(c * c + s * s, 1e-30)
     return [value + scale * (c * y - s * x) for x, y in zip(cos, sin, strict=True)]
+
+
+class Undefined(LhmcError):
+    """The expression or its gradient does not exist at the means."""
+
+
+def function_of(
+    expression: Expression, series: Mapping[str, Chains], fixed: Mapping[str, float]
+) -> list[np.ndarray]:
+    """For f(⟨a⟩, ⟨b⟩, …), whose fluctuation is Σ ∂f/∂a (a − ⟨a⟩)."""
+    shapes = {tuple(map(len, chains)) for chains in series.values()}
+    if len(shapes) > 1:
+        raise LhmcError(f"{', '.join(series)} differ in length, so they were not measured together")
+    means = {name: _mean(chains) for name, chains in series.items()}
+    value, gradient = expression.at(means, fixed)
+    if math.isnan(value):
+        where = ", ".join(f"{name} = {mean:.6g}" for name, mean in means.items())
+        raise Undefined(f"'{expression.text}' or its slope is not finite at {where}")
+    return [
+        sum(
+            (slope * (series[name][i] - means[name]) for name, slope in gradient.items()),
+            np.zeros(size),
+        )
+        + value
+        for i, size in enumerate(shapes.pop())
+    ]
+
+
+def derive(
+    expression: str,
+    data: Mapping[str, np.ndarray | Sequence],
+    *,
+    weights: np.ndarray | Sequence | None = None,
+    method: str = "ar",
+    diagnose: bool = False,
+    tau_exp: float | None = None,
+) -> Estimate:
+    """A function of the means of series that were measured together, as "1-mag4/(3*mag2**2)".
+
+    Each of ``data``, and ``weights``, is one series or several chains, as for ``estimate``.
+    """
+    parsed, known = Expression(expression), {identifier(name): name for name in data}
+    parsed.check(list(known))
+    series = {name: as_chains(data[known[name]]) for name in parsed.names if name in known}
+    if weights is not None:
+        w = as_chains(weights)
+        if any(list(map(len, own)) != list(map(len, w)) for own in series.values()) or not all(
+            np.all(x >= 0) for x in w
+        ):
+            raise LhmcError("the weights must be at least 0, and one for each measurement")
+        series = {name: reweighted(chains, w) for name, chains in series.items()}
+    return analyse(function_of(parsed, series, {}), None, method, diagnose, tau_exp)

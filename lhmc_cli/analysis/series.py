@@ -1,9 +1,9 @@
 """Chains of measurements, standardised, and their pooled lagged products."""
 
-import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.machine import available_cores
 
 Chains = Sequence[np.ndarray]
+Places = Sequence[np.ndarray | None]  # for a chain with gaps, the step of each of its points
+_LONGEST_GAP = 100
 _BATCH = 2**18  # points transformed at a time, to stay in cache
 
 
@@ -68,26 +70,18 @@ def fft_size(least: int) -> int:
     return 1 << max(int(least) - 1, 1).bit_length()
 
 
-def spectrum_of(gamma: np.ndarray, size: int) -> np.ndarray:
-    """The transform of an autocovariance, laid symmetrically on a circle of this size."""
-    return np.fft.rfft(np.concatenate([gamma, np.zeros(size - 2 * len(gamma) + 1), gamma[:0:-1]]))
-
-
-def time_scales(lags: int, n: float) -> np.ndarray:
-    """1, √2, 2, …: the decay times that die out within these lags, and fit 20 times in n points."""
-    return 2 ** np.arange(0, math.log2(max(min(lags / 12, n / 20), 1)), 0.5)
-
-
 def lag_products(chains: Chains, lags: int) -> np.ndarray:
     """Σ_i x_i x_(i+t) for t = 0…lags, summed over chains, in time n log(lags)."""
     products = np.zeros(lags + 1)
-    for chain in chains:
-        top = min(lags, len(chain) - 1)
-        if len(chain) > max(_BATCH, 8 * top):
-            products[: top + 1] += _blocked(chain, top)
-        elif top >= 0:
-            modes = np.fft.rfft(chain, fft_size(len(chain) + top))
-            products[: top + 1] += np.fft.irfft(modes.real**2 + modes.imag**2)[: top + 1]
+    for size, equal in groupby(sorted(chains, key=len), len):
+        top = min(lags, size - 1)
+        if size > max(_BATCH, 8 * top):
+            products[: top + 1] += sum(_blocked(chain, top) for chain in equal)
+        while size and (batch := list(islice(equal, 1 + _BATCH // size))):
+            modes = np.fft.rfft(batch, fft_size(size + top))
+            products[: top + 1] += np.fft.irfft((modes.real**2 + modes.imag**2).sum(axis=0))[
+                : top + 1
+            ]
     return products
 
 
@@ -110,7 +104,29 @@ def _blocked(chain: np.ndarray, lags: int) -> np.ndarray:
     return np.fft.irfft(spectrum)[: lags + 1]
 
 
-def pair_counts(chains: Chains, lags: int) -> np.ndarray:
-    """How many products enter at each lag."""
+def pair_counts(chains: Chains, lags: int, present: Chains | None = None) -> np.ndarray:
+    """How many products enter at each lag. ``present`` is 0 where a point is missing, else 1."""
+    if present is not None:
+        return lag_products(present, lags).round()
     lengths, repeats = np.unique([len(chain) for chain in chains], return_counts=True)
     return repeats @ np.maximum(lengths[:, None] - np.arange(lags + 1), 0)
+
+
+def laid_out(chains: Chains, places: Places | None) -> tuple[list[np.ndarray], Chains | None]:
+    """The chains on their own time axis, and if points are missing, where they are present.
+
+    A missing point is 0, so that it adds to no product. A long gap ends a stretch.
+    """
+    filled, present = [], []
+    for chain, own in zip(chains, places or [None] * len(chains), strict=True):
+        if own is None:
+            filled.append(chain)
+            continue
+        cuts = np.flatnonzero(np.diff(own) > _LONGEST_GAP) + 1
+        for x, where in zip(np.split(chain, cuts), np.split(own, cuts), strict=True):
+            filled.append(np.bincount(where - where[0], x))
+            present.append((len(filled) - 1, np.bincount(where - where[0]).astype(float)))
+    masks = dict(present)
+    if all(mask.all() for mask in masks.values()):
+        return filled, None
+    return filled, [masks.get(i, np.ones(len(x))) for i, x in enumerate(filled)]

@@ -4,17 +4,26 @@ import math
 
 import numpy as np
 
-from lhmc_cli.analysis.series import Chains, block_means, lag_products, length, pair_counts
+from lhmc_cli.analysis.series import (
+    Chains,
+    Places,
+    block_means,
+    lag_products,
+    laid_out,
+    length,
+    pair_counts,
+)
 
 _S = 2.0  # Wolff's ratio of the exponential time to τ_int, at the default of pyerrors
 
 
-def gamma_method(chains: Chains) -> tuple[float, float]:
+def gamma_method(chains: Chains, places: Places | None) -> tuple[float, float]:
     """Wolff, hep-lat/0306017, with automatic windowing. Nothing is clamped at τ_int = ½."""
-    n, longest = length(chains), max(1, max(map(len, chains)) // 2 - 1)
+    n, (chains, present) = length(chains), laid_out(chains, places)
+    longest = max(1, max(map(len, chains)) // 2 - 1)
     lags = min(1024, longest)
     while True:
-        gamma = lag_products(chains, lags) / np.maximum(pair_counts(chains, lags), 1)
+        gamma = lag_products(chains, lags) / np.maximum(pair_counts(chains, lags, present), 1)
         tau, W = 0.5 + np.cumsum(gamma[1:]) / gamma[0], np.arange(1, lags + 1)
         # eq. 51 and 52: stop where the statistical error overtakes the truncation error.
         slow = _S / np.log1p(2 / np.maximum(2 * tau - 1, 1e-15))
@@ -28,8 +37,11 @@ def gamma_method(chains: Chains) -> tuple[float, float]:
     return 2 * value * (1 + (2 * window + 1) / n) / (1 + 1 / n), 2 * error  # bias: eq. 49
 
 
-def binning(chains: Chains) -> tuple[float, float]:
-    """The paper's √n bins. It is too low unless a bin is much longer than the correlation."""
+def binning(chains: Chains, places: Places | None) -> tuple[float, float]:
+    """The paper's √n bins. It is too low unless a bin is much longer than the correlation.
+
+    A bin takes the points that there are, so it has no use for their places.
+    """
     size = min(math.isqrt(length(chains)), max(map(len, chains)))
     bins = np.concatenate([block_means(chain, size) for chain in chains])
     if len(bins) < 2:

@@ -1,33 +1,28 @@
 """lhmc-acf."""
 
 import math
-from dataclasses import asdict
 from typing import Annotated
 
-import numpy as np
+from typer import Option
 
-from lhmc_cli import feedback
-from lhmc_cli.analysis.estimate import METHODS, estimate
-from lhmc_cli.analysis.lags import correlation
+from lhmc_cli.analysis.estimate import METHODS
+from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.model.runs import COLUMNS
-from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables import stages
-from lhmc_cli.tables.chains import Quantity, quantities
+from lhmc_cli.tables.chains import quantities
+from lhmc_cli.tables.estimates import Analysis, estimates
 from lhmc_cli.tables.roles import Choices
-from lhmc_cli.tables.samples import Discard, Spoiled, kept, samples, wrapping_period
+from lhmc_cli.tables.samples import Discard
 
 EXAMPLES = [
     "lhmc-simulate -L 32 -m 0.25 -n 1e5 --seed 1 --out series.csv",
     "lhmc-acf series.csv --discard auto",
     "lhmc-acf series.csv --columns mag2 --lags 20",
+    "lhmc-acf series.csv --derive 'xi=sqrt(mag2)' --diagnose",
 ]
-_SUMMARY = ["n", "mean", "mean_err", "A", "A_err", "tau_int", "n_eff", "method"]
-_LAGS = ["t", "C", "C_err", "cumulative", "cumulative_err"]
 
 
 def command(
@@ -66,6 +61,26 @@ def command(
             help="Drop this many points, or this share, from the start of each chain.",
         ),
     ] = "0",
+    derive: Annotated[
+        list[str] | None,
+        o.text(
+            "--derive",
+            metavar="NAME=EXPR",
+            help="Add a row for a function of the columns' means, as "
+            "U=1-mag4/(3*mag2**2). May be repeated.",
+        ),
+    ] = None,
+    diagnose: Annotated[
+        bool, Option("--diagnose", help="Add A_upper, which allows for an unseen tail, and rhat.")
+    ] = False,
+    tau_exp: Annotated[
+        float | None,
+        o.text(
+            "--tau-exp",
+            metavar="T",
+            help="The slowest time scale, in rows, for A_upper to allow for.",
+        ),
+    ] = None,
     by: Annotated[
         o.Text,
         o.text(
@@ -111,32 +126,32 @@ def command(
     """
     if method not in METHODS:
         raise UsageError(f"unknown --method '{method}'; use {', '.join(METHODS)}")
-    dropped, last = _discard(discard), None if lags is None else o.count(lags, "--lags", 0)
-    choices = Choices(columns, axes, by, chain, weights, _periods(circular))
+    o.at_most_one(lags=lags, diagnose=diagnose or tau_exp is not None)
+    if tau_exp is not None and not 0 < tau_exp < math.inf:
+        raise UsageError(f"--tau-exp must be a finite number above 0, not {tau_exp}")
+    last = None if lags is None else o.count(lags, "--lags", 0)
+    analysis = Analysis(_discard(discard), method, last, diagnose or tau_exp is not None, tau_exp)
+    derived = _expressions(derive or [])
+    needed = frozenset(name for expression in derived.values() for name in expression.names)
+    choices = Choices(columns, axes, by, chain, weights, _periods(circular), needed)
     target = destination(writing.form, writing.out)
     options = inputs.read_options(reading, series=True)
     tables = inputs.read_tables(files, options, "give a series as FILE or on stdin")
-    found = quantities(inputs.once_each(tables), choices)
-    keys = dict.fromkeys(name for quantity in found for name in quantity.cells)
-    names = [*(name for name in COLUMNS if name in keys), *keys]
-    varying = [name for name in names if len({quantity.cells.get(name) for quantity in found}) > 1]
-    results = _LAGS if last is not None else [*_SUMMARY, "flag"]
-    if clash := [name for name in keys if name in results]:
-        raise LhmcError(f"the column {clash[0]} has the name of a result; rename it")
-    blocks = []
-    with feedback.progress("series", len(found)) as advance:
-        for quantity in found:
-            run = stages.describe({name: quantity.cells.get(name) for name in varying})
-            label = f"{quantity.name} at {run}" if run else quantity.name
-            try:
-                cells = _result(quantity, dropped, method, last, label)
-            except LhmcError as error:
-                raise LhmcError(f"{label}: {error}") from None
-            blocks.append(quantity.cells | {"observable": quantity.name} | cells)
-            advance(1)
-    if last is None and any(quantity.exact is not None for quantity in found):
-        results += ["A_exact", "pull"]
-    target.write(Output(list(dict.fromkeys([*names, "observable", *results])), blocks))
+    target.write(estimates(quantities(inputs.once_each(tables), choices), derived, analysis))
+
+
+def _expressions(items: list[str]) -> dict[str, Expression]:
+    found = {}
+    for name, equals, text in (item.partition("=") for item in items):
+        if not (equals and name.strip()) or name.strip() in found:
+            raise UsageError(
+                f"--derive takes NAME=EXPR with a new NAME, as r=a/b, not '{name}{equals}{text}'"
+            )
+        try:
+            found[name.strip()] = Expression(text)
+        except LhmcError as error:
+            raise UsageError(f"--derive: {error}") from None
+    return found
 
 
 def _discard(text: str) -> Discard:
@@ -157,53 +172,3 @@ def _periods(text: str | None) -> dict[str, float]:
             raise UsageError(f"--circular takes NAME or NAME:PERIOD, as phi:360, not '{item}'")
         periods[name if colon else item] = period
     return periods
-
-
-def _result(
-    quantity: Quantity, discard: Discard, method: str, last: int | None, label: str
-) -> dict:
-    cuts = discard.cuts(quantity)
-    parts = kept(quantity, cuts)
-    discard.note(cuts, label)
-    try:
-        chains = samples(parts, quantity.period)
-    except Spoiled as why:
-        feedback.warn(f"{label}: nonfinite: {why}")
-        return {"n": sum(map(len, parts)), "method": method, "flag": "nonfinite"}
-    if quantity.period is None and (period := wrapping_period(chains)):
-        quantity.flags["angle"] = None
-        feedback.warn(
-            f"{label}: angle: it seems to wrap around; give --circular {parts[0].column}"
-            + ":360" * (period == 360)
-        )
-    pieces = [
-        piece
-        for part, x in zip(parts, chains, strict=True)
-        for piece in np.split(
-            x, [] if part.places is None else np.flatnonzero(np.diff(part.places) > 1) + 1
-        )
-    ]
-    return (
-        _summary(quantity, pieces, method, label)
-        if last is None
-        else _lags(pieces, last, method, label)
-    )
-
-
-def _summary(quantity: Quantity, chains: list[np.ndarray], method: str, label: str) -> dict:
-    result = estimate(chains, method=method)
-    for flag, why in result.flags.items():
-        feedback.warn(f"{label}: {flag}: {why}{'; try --discard auto' * (flag == 'drift')}")
-    cells = {name: getattr(result, name) for name in _SUMMARY}
-    cells["flag"] = "+".join([*result.flags, *quantity.flags]) or "ok"
-    if quantity.exact is not None:
-        pull = (result.A - quantity.exact) / result.A_err if result.A_err > 0 else None
-        cells |= {"A_exact": quantity.exact, "pull": pull}
-    return cells
-
-
-def _lags(chains: list[np.ndarray], last: int, method: str, label: str) -> dict:
-    result = correlation(chains, last, binning=method == "binning")
-    if np.isnan(result.C[0]):
-        feedback.warn(f"{label}: undefined: it is constant, so C(t) is undefined")
-    return {"t": np.arange(last + 1), **asdict(result)}

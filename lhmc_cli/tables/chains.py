@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.analysis.expression import identifier
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.observables import NAMES
@@ -49,6 +50,7 @@ class Quantity:
     flags: dict[str, None] = field(default_factory=dict)
     exact: float | None = None
     period: tuple[float, float] | None = None
+    shown: bool = True
 
 
 def quantities(tables: list[Table], choices: Choices) -> list[Quantity]:
@@ -84,7 +86,9 @@ def quantities(tables: list[Table], choices: Choices) -> list[Quantity]:
                     group,
                     name.casefold() if len(spelled) == len(own.data) and not own.names else name,
                 )
-                quantity = found.setdefault(key, Quantity(cells, name, group))
+                quantity = found.setdefault(
+                    key, Quantity(cells, name, group, shown=column not in own.hidden)
+                )
                 weighted = None if repeating else own.weights
                 quantity.parts.append(Part(table, column, line.rows, line.places, weighted))
                 quantity.flags |= dict.fromkeys([*line.flags, *table.flags, *own.flags])
@@ -106,7 +110,13 @@ def _chosen_arrays(table: Table, choices: Choices) -> Table:
     wanted = {key if key in table.arrays else key.rpartition(".")[0] for key in keys}
     if table.columns or choices.columns is None or not wanted <= set(table.arrays):
         return table
-    wanted |= {"chain", choices.chain or "", choices.weights or "", *(choices.by or "").split(",")}
+    wanted |= {key for key in table.arrays if identifier(key) in choices.needed}
+    wanted |= {
+        "chain",
+        choices.chain or "",
+        choices.weights or "",
+        *(choices.by or "").split(","),
+    }
     return replace(table, arrays={key: a for key, a in table.arrays.items() if key in wanted})
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.analysis.expression import identifier
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.table import Rows, Table, listing
 from lhmc_cli.tables import mixtures, stages
@@ -27,6 +28,7 @@ class Choices:
     chain: str | None = None
     weights: str | None = None
     circular: Mapping[str, float] = field(default_factory=dict)
+    needed: frozenset[str] = frozenset()  # by --derive, even if --columns leaves them out
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Roles:
     weights: str | None
     counter: str | None = None
     data: list[str] = field(default_factory=list)
+    hidden: list[str] = field(default_factory=list)  # the data that get no row of their own
     periods: dict[str, tuple[float, float]] = field(default_factory=dict)
     flags: tuple[str, ...] = ()
 
@@ -125,7 +128,10 @@ def _sort_out(table: Table, found: Roles, choices: Choices, taken: list[str | No
         )
         counters = _counters(table, numeric, rows)
     found.counter = next((name for name in counters if name not in wanted), None)
-    found.data = wanted or [name for name in numeric if name not in counters]
+    found.hidden = [
+        n for n in numeric if wanted and n not in wanted and identifier(n) in choices.needed
+    ]
+    found.data = wanted + found.hidden or [name for name in numeric if name not in counters]
     if not sure:
         free = [name for name in others if name not in (*counters, *wanted)]
         keys = mixtures.candidates(table, free, rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.analysis.diagnostics import burn_in
-from lhmc_cli.analysis.linearise import circular, reweighted
+from lhmc_cli.analysis.linearise import Undefined, circular, reweighted
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Coded, to_number
 from lhmc_cli.tables.chains import Part, Quantity
@@ -44,7 +44,7 @@ def _needed(part: Part, period: tuple[float, float] | None) -> int:
     return start + burn_in(x[start:] if period is None else circular([x[start:]], period, None)[0])
 
 
-class Spoiled(LhmcError):
+class Spoiled(Undefined):
     """A nan or an infinity, in a format that allows them."""
 
 

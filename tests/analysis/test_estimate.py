@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import toeplitz
 
 from lhmc_cli import LhmcError
 from lhmc_cli.analysis import correlation, estimate
 from lhmc_cli.analysis.diagnostics import burn_in
+from lhmc_cli.analysis.estimate import analyse
+from lhmc_cli.analysis.lags import correlate
+from lhmc_cli.analysis.predictors import Predictors
 from lhmc_cli.analysis.series import lag_products
-from tests.cases import OTHERS, TWELVE, ar1
+from tests.cases import OTHERS, PLAIN, TWELVE, ar1
 
 # The RMS relative error of 2A + 1 that the best unclamped peer has at 100,000 points.
 PEERS = [0.011, 0.041, 0.80, 0.101, 0.30, 0.077, 0.033, 0.032, 0.19, 0.015, 0.020, 0.16]
@@ -33,18 +37,95 @@ def test_the_twelve_cases(name, peer):
     assert sum(bool(one.flags) for one in found) <= 1
 
 
+@pytest.mark.parametrize("name", PLAIN)
+def test_the_error_is_the_size_of_the_scatter(name):
+    """The RMS of 250 pulls is good to about 6%, so 0.7 to 1.2 is widened by 3 of those."""
+    case = PLAIN[name]
+    found = [estimate(x) for x in case.draw(250 * 2000, 7).reshape(250, -1)]
+    A, errors, means, mean_errors = np.array([(f.A, f.A_err, f.mean, f.mean_err) for f in found]).T
+    assert 0.7 / 1.18 < np.sqrt(np.mean(((A - case.A) / errors) ** 2)) < 1.2 * 1.18
+    assert np.sum(errors > 4 * A.std()) < 10  # at 1%, a chance of 2e-4
+    assert np.median(mean_errors) == pytest.approx(means.std(), rel=0.18)
+
+
 @pytest.mark.parametrize("name", OTHERS)
-def test_coverage_on_short_series(name):
-    """At 85% coverage, 14 of 40 outside has a chance of 1e-3."""
-    assert np.sum(trial(OTHERS[name], 5000, 40)[1] > 2) < 14
+def test_the_upper_bound_holds(name):
+    """At 95%, 6 of 20 below the truth has a chance of 3e-4."""
+    case = OTHERS[name]
+    found = [estimate(x, diagnose=True) for x in case.draw(20 * 20_000, 7).reshape(20, -1)]
+    assert sum(one.A_upper < case.A for one in found) < 6
+    assert np.median([2 * one.A_upper + 1 for one in found]) < 3 * (2 * case.A + 1)
 
 
-def test_the_error_allows_for_a_further_time_scale_and_is_still_of_use():
-    """At 95% coverage, 9 of 50 outside has a chance of 8e-4. An AR(1) has no such scale."""
-    assert np.sum(trial(OTHERS["three time scales"], 20_000, 50)[1] > 2) < 9
-    case = ar1(0.8)
-    rms, _, found = trial(case, 20_000, 50)
-    assert np.median([one.A_err for one in found]) < 2.5 * rms * (case.A + 0.5)
+def test_a_known_slowest_scale_sharpens_the_bound():
+    x = ar1(0.5).draw(20_000, 1)
+    bounds = [estimate(x, tau_exp=tau).A_upper for tau in (2, 300, 30_000)]
+    assert estimate(x).A < bounds[0] < estimate(x, diagnose=True).A_upper < bounds[1] < bounds[2]
+
+
+def test_predictors_against_plain_regression():
+    gamma, scales = (
+        0.7 * 0.5 ** np.arange(400) + 0.3 * 0.9 ** np.arange(400),
+        np.array([2.0, 3, 6, 20]),
+    )
+    gamma[0] += 0.5
+    family, G = Predictors(gamma, 5, scales, 1000), toeplitz(gamma[:-1])
+    for row, column in np.ndindex(family.spectrum.shape):
+        averages = [np.exp(-np.arange(399) / scales[j]) for j in family.averages[column]]
+        B = np.array([*np.eye(399)[: row + 1], *averages])
+        a = B.T @ np.linalg.solve(B @ G @ B.T, B @ gamma[1:])
+        S = (gamma[0] - a @ gamma[1:]) / (1 - a.sum()) ** 2
+        assert family.spectrum[row, column] == pytest.approx(S, rel=1e-6)
+        assert -np.pad(family.filters(row, column)[0], (0, 4))[1:5] == pytest.approx(
+            a[:4], abs=1e-6
+        )
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+def test_false_alarms(chains):
+    """At 1%, 18 of 700 has a chance of 3e-4."""
+    alarms = 0
+    for case in PLAIN.values():
+        n = 4 * int(50 * max(2 * case.A + 1, 1))
+        alarms += sum(
+            bool(estimate(x).flags) for x in case.draw(100 * n, 8).reshape(100, chains, -1)
+        )
+    assert alarms < 18
+
+
+def test_chains_that_are_stuck_or_of_another_spread():
+    x = ar1(0.6).draw(1600, 3).reshape(4, -1)
+    for factor in (0, 2):
+        assert "spreads" in estimate(x * [[1], [1], [1], [factor]]).flags["disagree"]
+
+
+def test_a_wild_point_pulls_A_to_zero_wherever_it_is():
+    for place in (0, 10, 1000, 1999):
+        x = np.where(np.arange(2000) == place, 300, ar1(0.6).draw(2000, 1))
+        found = estimate(x)
+        assert 0 < found.A < 0.1 and found.mean_err == pytest.approx(0.16, abs=0.02)
+
+
+def test_missing_points_leave_A_and_the_error_right():
+    """A fifth is missing. A is then good to 4%, and the mean is of the points that are there."""
+    x, places = (
+        ar1(0.8).draw(100_000, 1),
+        np.flatnonzero(np.random.default_rng(1).random(100_000) < 0.8),
+    )
+    for method in ("ar", "gamma"):
+        found = analyse([x[places]], [places], method, False, None)
+        assert pytest.approx(4, rel=0.12) == found.A and not found.flags
+        assert found.mean_err == pytest.approx(np.sqrt((1 + 8 * 0.8) / len(places)), rel=0.08)
+    assert pytest.approx([1, 0.8, 0.64], abs=0.02) == correlate([x[places]], [places], 2, False).C
+
+
+def test_rhat_agrees_with_arviz():
+    """ArviZ 0.23 gives these for the same chains; the benchmark repeats the comparison live."""
+    x = ar1(0.9).draw(4 * 301, 1).reshape(4, -1)
+    found = [estimate(own, diagnose=True).rhat for own in (x, x.round(), x * [[1], [1], [1], [4]])]
+    assert found == pytest.approx(
+        [1.049401961543611, 1.0407271581905564, 1.2070689204016698], rel=1e-9
+    )
 
 
 @given(st.floats(-250, 250), st.floats(-1e6, 1e6), st.sampled_from(["ar", "gamma", "binning"]))
@@ -114,7 +195,7 @@ def test_flags():
     assert "thermalised" in estimate(x + 20 * 0.9**t).flags["drift"]
     assert "point 778" in estimate(spiked).flags["outlier"]
     assert "disagree" in estimate([x, x[::-1] + 0.3]).flags
-    assert "disagree" in estimate([np.zeros(100), np.ones(100)]).flags
+    assert list(estimate([np.zeros(100), np.ones(100)]).flags) == ["undefined"]
     constant = estimate(np.full(100, 0.1))
     assert np.isnan(constant.A) and constant.mean == 0.1 and "undefined" in constant.flags
 

@@ -1,4 +1,4 @@
-"""The whole lhmc-acf command on a long series, against a script for each peer."""
+"""The whole lhmc-acf command on a long series and on wide files, against a script for each peer."""
 
 import tempfile
 
@@ -8,24 +8,30 @@ from scipy.signal import lfilter
 from tests.bench.peers import PEERS
 from tests.bench.timing import commands, table
 
+rng, script = np.random.default_rng(1), "python -m tests.bench.peers"
+
+
+def report(title, found, ours):
+    rows = [(*key, s, s / found[ours][0], peak) for key, (s, peak) in found.items()]
+    table(title, ["program", "size", "seconds", "ratio", "peak MB"], rows)
+
+
 with tempfile.TemporaryDirectory() as folder:
-    for name, n in [("long", 10**7), ("longer", 10**8)]:
-        np.savez(
-            f"{folder}/{name}", x=lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=n))
-        )
-    lines = {("lhmc-acf", 10**7): f"lhmc-acf {folder}/long.npz"}
-    lines |= {
-        (peer, 10**7): f"python -m tests.bench.peers {peer} {folder}/long.npz" for peer in PEERS
-    }
-    lines["lhmc-acf", 10**8] = f"lhmc-acf {folder}/longer.npz"
-    found = commands(lines)
-ours = found["lhmc-acf", 10**7][0]
-rows = [
-    (name, f"{n:.0e}", s, s / ours, peak, peak / (8e-6 * n))
-    for (name, n), (s, peak) in found.items()
-]
-table(
-    "AR(1) at 0.9, from NPZ",
-    ["program", "points", "seconds", "ratio", "peak MB", "over the data"],
-    rows,
-)
+    for size in ("1e7", "1e8"):
+        np.savez(f"{folder}/{size}", x=lfilter([1], [1, -0.9], rng.normal(size=int(float(size)))))
+    lines = {("lhmc-acf", "1e7"): f"lhmc-acf {folder}/1e7.npz"}
+    lines |= {(peer, "1e7"): f"{script} {peer} {folder}/1e7.npz" for peer in PEERS}
+    lines["lhmc-acf", "1e8"] = f"lhmc-acf {folder}/1e8.npz"
+    report("AR(1) at 0.9, points in an NPZ", commands(lines, 2), ("lhmc-acf", "1e7"))
+
+    lines = {}
+    for width in (500, 5000):
+        for chain in range(4):
+            draws = lfilter([1], [1, -0.5], rng.normal(size=(1000, width)), axis=0)
+            header = ",".join(f"p{j}" for j in range(width))
+            np.savetxt(
+                f"{folder}/{width}-{chain}.csv", draws, "%.6g", ",", header=header, comments=""
+            )
+        for name in ("lhmc-acf", "lhmc-acf --diagnose", "ArviZ"):
+            lines[name, width] = f"{name.replace('ArviZ', f'{script} wide')} {folder}/{width}-?.csv"
+    report("Columns in four files of 1000 rows", commands(lines, 2), ("lhmc-acf", 500))

@@ -1,9 +1,10 @@
-"""The RMS relative error of 2A + 1, ours and the peers' on the same series, and our coverage.
+"""The accuracy of 2A + 1 beside the peers', and how well its error, bound and flags hold.
 
-The seeds are not those of the tests, on which the estimator's constants were chosen.
+The constants were chosen on other seeds, and without most of the ACID spectra or any power law.
 """
 
 import os
+from itertools import islice
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -14,48 +15,95 @@ import numpy as np  # noqa: E402
 from lhmc_cli.analysis import estimate  # noqa: E402
 from tests.bench.peers import PEERS, pyerrors  # noqa: E402
 from tests.bench.timing import table  # noqa: E402
-from tests.cases import OTHERS, TWELVE, ar1  # noqa: E402
+from tests.cases import ACID, OTHERS, PLAIN, POWER_LAWS, TWELVE, ar1  # noqa: E402
 
-SEEDS = range(1000, 1100)
-LENGTHS = (2000, 20_000, 100_000)
+CASES = TWELVE | OTHERS | ACID | POWER_LAWS | PLAIN
+SERIES = int(os.environ.get("SERIES", 100))
 
 
-def trial(name, n, with_peers):
-    case = (TWELVE | OTHERS)[name]
-    truth, values, errors = 2 * case.A + 1, [], []
-    for seed in SEEDS:
-        x = case.draw(n, seed)
-        found = estimate(x)
-        values.append([2 * found.tau_int, *(peer(x) for peer in PEERS.values() if with_peers)])
-        errors.append(2 * found.A_err)
-    misses = np.array(values) - truth
-    covered = f"{np.mean(np.abs(misses[:, 0]) < 2 * np.array(errors)):.0%}"
-    return np.sqrt(np.mean(misses**2, axis=0)) / truth, covered, np.median(errors) / truth
+def draws(name, n, count):
+    """Cut from long series, which is quicker than a draw for each."""
+    each = max(1, 400_000 // n)
+    for seed in range(1000, 1000 + -(-count // each)):
+        yield from CASES[name].draw(each * n, seed).reshape(each, n)
+
+
+def trial(name, n, count):
+    """2A + 1, its error and its bound, over the truth."""
+    found = [estimate(x, diagnose=True) for x in draws(name, n, count)]
+    rows = [(2 * one.A + 1, 2 * one.A_err, 2 * one.A_upper + 1) for one in found]
+    return np.transpose(rows) / (2 * CASES[name].A + 1)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values), axis=0))
 
 
 def compared(name):
-    rms, covered, error = trial(name, 100_000, True)
+    methods = [lambda x: 2 * estimate(x).tau_int, *PEERS.values()]
+    values = [[method(x) for method in methods] for x in draws(name, 100_000, SERIES // 3)]
+    errors = rms(np.array(values) / (2 * CASES[name].A + 1) - 1)
     # pyerrors and pymbar never report A < 0, which in one case happens to be the answer.
-    rms[1:][rms[1:] < 1e-3] = np.nan
-    return name, *rms, rms[0] / np.nanmin(rms[1:]), error, covered
+    return name, *np.where(errors < 1e-3, np.nan, errors)
 
 
-def at_each_length(name):
-    trials = (trial(name, n, False) for n in LENGTHS)
-    return name, *(f"{rms[0]:.3f}, {covered}" for rms, covered, _ in trials)
+def covered(name):
+    cells = []
+    for n in (20_000, 100_000):
+        value, error, upper = trial(name, n, SERIES)
+        cells += [
+            rms(value - 1),
+            f"{np.mean(abs(value - 1) < 2 * error):.0%}",
+            f"{np.mean(upper > 1):.0%}",
+        ]
+    return name, *cells
+
+
+def pulls(name):
+    cells = []
+    for n, count in [(1000, 6 * SERIES), (5000, 4 * SERIES), (50_000, 2 * SERIES)]:
+        value, error, _ = trial(name, n, count)
+        cells.append(
+            f"{rms((value - 1) / error):.2f}, {np.quantile(error, 0.99) / value.std():.1f}"
+        )
+    n = 4 * int(50 * max(2 * CASES[name].A + 1, 1))
+    for chains in (1, 4):
+        flagged = [
+            bool(estimate(x.reshape(chains, -1)).flags) for x in islice(draws(name, n, 1000), 1000)
+        ]
+        cells.append(f"{np.mean(flagged):.1%}")
+    return name, *cells
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
+        header = ["case", "n = 1000", "5000", "50,000", "flagged, 1 chain", "4 chains"]
+        table(
+            "RMS pull, and the 99th percentile of the error over the scatter",
+            header,
+            pool.map(pulls, PLAIN),
+        )
+        header = ["case", *["RMS error", "covered", "bounded"] * 2]
+        table(
+            "At 20,000 and at 100,000 points",
+            header,
+            pool.map(covered, TWELVE | OTHERS | ACID | POWER_LAWS),
+        )
         rows = list(pool.map(compared, TWELVE))
-        rms = np.array([row[1:6] for row in rows])
-        gains = np.exp(np.nanmean(np.log(rms / rms[:, :1]), axis=0))
-        rows.append(("geometric mean over lhmc's", *gains, "", "", ""))
+        errors = np.array([row[1:] for row in rows])
+        rows.append(
+            (
+                "geometric mean over lhmc's",
+                *np.exp(np.nanmean(np.log(errors / errors[:, :1]), axis=0)),
+            )
+        )
         rows = [["clamped" if cell != cell else cell for cell in row] for row in rows]
-        header = ["case", "lhmc", *PEERS, "over best peer", "median error", "covered"]
-        table("RMS error, 100 series of 100,000 points", header, rows)
-        header = ["case", *(f"n = {n}" for n in LENGTHS)]
-        table("RMS error and coverage", header, pool.map(at_each_length, TWELVE | OTHERS))
+        table("RMS error at 100,000 points", ["case", "lhmc", *PEERS], rows)
+    import arviz
+
     series = [ar1(rho).draw(50_000, 1) for rho in (0.3, 0.9, 0.99)]
     gap = max(abs(2 * estimate(x, method="gamma").tau_int / pyerrors(x) - 1) for x in series)
     print(f"\n--method gamma differs from pyerrors by at most {gap:.1e}")
+    series = [x.reshape(4, -1) for x in series]
+    gap = max(abs(estimate(x, diagnose=True).rhat - arviz.rhat(x)) for x in series)
+    print(f"rhat differs from ArviZ by at most {gap:.1e}")

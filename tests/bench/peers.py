@@ -36,7 +36,23 @@ def pymbar(x):
     return statistical_inefficiency(x)
 
 
-PEERS = {"emcee": emcee, "pyerrors": pyerrors, "ArviZ": arviz, "pymbar": pymbar}
+def stacie(x):
+    from stacie import ExpPolyModel, compute_spectrum, estimate_acint
+
+    spectrum = compute_spectrum((x - x.mean())[None], prefactors=2.0, include_zero_freq=False)
+    return estimate_acint(spectrum, ExpPolyModel([0, 2])).acint / x.var()
+
+
+def wide(paths):
+    import pandas
+    from arviz import convert_to_dataset, ess, mcse, rhat
+
+    draws = convert_to_dataset(np.array([pandas.read_csv(path).to_numpy() for path in paths]))
+    return ess(draws), rhat(draws), mcse(draws)
+
+
+PEERS = {"emcee": emcee, "pyerrors": pyerrors, "ArviZ": arviz, "pymbar": pymbar, "STACIE": stacie}
 
 if __name__ == "__main__":
-    print(PEERS[sys.argv[1]](np.load(sys.argv[2])["x"]))
+    name, *paths = sys.argv[1:]
+    print(wide(paths) if name == "wide" else PEERS[name](np.load(paths[0])["x"]))

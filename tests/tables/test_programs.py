@@ -302,3 +302,17 @@ def test_real_files(arguments, mean, error):
     result = call(f"lhmc-acf {SHARED}/{arguments}")
     assert result.column("mean")[0] == pytest.approx(mean, abs=error / 20)
     assert result.column("mean_err")[0] == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "flag"),
+    [
+        ("stuck_chain.csv", "disagree"),
+        ("stepsize.csv", "undefined"),
+        ("missing_cfgs.txt", "gaps"),
+        ("wild_first.txt", "outlier"),
+        ("independent.csv -c p19", "ok"),
+    ],
+)
+def test_flags(name, flag):
+    assert call(f"lhmc-acf {INPUTS}/{name}").rows[0]["flag"] == flag

@@ -28,7 +28,7 @@ def read(source: Source) -> Table:
         marks, "\t" if 2 * sum("\t" in line for line in sample) > len(sample) else None
     )
     if len(source.opening) > 200 * len(lines) and separator:
-        lines = lines[:50]  # enough of a wide table
+        lines = lines[:20]  # enough of a wide table
     if Log(lines, separator).plain and source.options.table is None:
         return parse(source)
     lines = source.text(4).split("\n")

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
@@ -42,9 +43,8 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
     used = [i for i, line in enumerate(lines) if not is_blank(line) and not is_comment(line)]
     if not used:
         raise LhmcError(f"{source} has no rows of data; check the file, or the command before")
-    used = _without_footer(lines, used[:1000])
-    if len(lines[used[-1]]) > 200:  # of wide rows, fewer say as much
-        used = used[: max(60, 200_000 // len(lines[used[-1]]))]
+    sizes = accumulate(len(lines[i]) for i in used[:1000])  # of wide rows, fewer say as much
+    used = _without_footer(lines, used[: max(16, sum(size < 80_000 for size in sizes))])
     body = [lines[i] for i in used[len(used) // 2 :]]
     separator = separator_of([lines[i] for i in used], body, source, options)
     rows = {i: split(lines[i], separator) for i in used}
@@ -158,7 +158,9 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
     width = Counter(map(len, body)).most_common(1)[0][0]
     body = [row for row in body if len(row) == width]
     for i in order:  # a line of names that we know is the header, whatever follows it
-        if sum(loose(cell) in known for cell in rows[i]) >= max(2, len(rows[i]) / 3):
+        if sum(cell[:1].isalpha() and loose(cell) in known for cell in rows[i]) >= max(
+            2, len(rows[i]) / 3
+        ):
             return i, i + 1
     numeric = [j for j in range(width) if 2 * sum(is_number(r[j]) for r in body) >= len(body)]
     clean = (

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Collection
 
 from lhmc_cli.streams.table import to_number
@@ -53,6 +54,7 @@ def is_comment(line: str) -> bool:
 
 def number_like(cell: str) -> bool:
     """A number, or what stands where one has gone wrong."""
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
     return bool(_NUMBER_LIKE.fullmatch(cell)) or cell.lower() in MISSING
 
 
@@ -72,4 +74,4 @@ def is_message(cells: list[str], width: int, labels: Collection[str], spaced: bo
         return few and 2 < len(cells) != width and not (numbers[1] or _DECIMAL.match(cells[1]))
     if len(cells) == width:
         return few and width > 1
-    return few or not (labels or any(map(str.isdigit, cells[0])))
+    return few or not (labels or any(map(str.isdigit, cells[0])) or any(map(_DECIMAL.match, cells)))

@@ -81,14 +81,21 @@ class Log:
     def _section(self, shape: Shape, rows: list[int], above: list[int]) -> _Section:
         """With names from the nearest line above, or from just above a line that interrupts."""
         row = self._untagged(rows[0], shape)
-        for distance, i in enumerate(i for i in above[::-1] if names_something(self.lines[i])):
+        interrupted = False
+        for i in (i for i in above[::-1] if names_something(self.lines[i])):
             if self.shapes[i] == shape:
                 break
             if self.shapes[i]:
                 continue
             names = column_names(self._untagged(i, shape), row, self.separator)
-            if names and not _is_sentence(names) and (not distance or any(map(means_count, names))):
+            if (
+                names
+                and not _is_sentence(names)
+                and (not interrupted or any(map(means_count, names)))
+            ):
                 return _Section(shape, names, rows, [i])
+            cells = split(self.lines[i], self.separator)
+            interrupted |= is_message(cells, shape[1], (), self.separator is None)
         return _Section(shape, [], rows, [])
 
     def _first(self, section: _Section, i: int) -> float:

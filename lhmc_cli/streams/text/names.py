@@ -28,7 +28,7 @@ def names_something(line: str) -> bool:
 
 def column_names(line: str, row: str, separator: str | None) -> list[str]:
     """A name for each cell of the row, or none if the line is no header of it."""
-    text = re.sub(r"^\s*[#%!@]+( *FIELDS\b)?", lambda match: " " * len(match[0]), line)
+    text = re.sub(r"^\s*[#%!@]+(\s*FIELDS\b)?", lambda match: " " * len(match[0]), line)
     width = len(split(row, separator))
     ways = [split(text, separator), split(text, None), re.sub(r"^\s*\w+:\s", "", text).split()]
     if separator is None and width > 1:

@@ -1,11 +1,10 @@
 """Rows of text into columns, a few megabytes at a time.
 
-Clean stretches of a large file go through pandas. All else goes line by line, which is also what
+Clean stretches of a large file are read in bulk. All else goes line by line, which is also what
 finds the line and column of any damage.
 """
 
 import bisect
-import io
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -25,10 +24,10 @@ from lhmc_cli.streams.table import (
     concatenate,
     loose,
     to_number,
-    to_text,
     unguarded,
     unique_names,
 )
+from lhmc_cli.streams.text.bulk import in_bulk
 from lhmc_cli.streams.text.dialect import Dialect, sniff
 from lhmc_cli.streams.text.errors import with_errors
 from lhmc_cli.streams.text.lines import is_blank, is_comment, is_message, split, with_point
@@ -77,15 +76,6 @@ def _parse(
         parser.add(chunk[offset:])
         offset = max(0, offset - len(chunk))
     return parser.table()
-
-
-def _exact_floats(version: str) -> dict[str, str]:
-    """pandas rounds floats correctly by default from 3.1, and before that on request."""
-    return (
-        {}
-        if tuple(map(int, version.split(".")[:2])) >= (3, 1)
-        else {"float_precision": "round_trip"}
-    )
 
 
 def misfit(source: str, line: int, cells: int, width: int) -> LhmcError:
@@ -163,61 +153,17 @@ class _Parser:
         )
 
     def _in_bulk(self, chunk: str) -> bool:
-        """Read the chunk with pandas if every line of it is a plain row."""
-        import warnings
-
-        import pandas as pd
-
-        dialect, count = self.dialect, chunk.count("\n")
-        if not chunk.isascii() or "\0" in chunk or "#" in chunk:
-            return False
-        if dialect.separator and chunk.count(dialect.separator) != count * (self.width - 1):
-            return False
-        try:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                frame = pd.read_csv(
-                    io.BytesIO(chunk.encode()),
-                    sep=dialect.separator or r"\s+",
-                    decimal="," if dialect.decimal_comma and dialect.separator != "," else ".",
-                    header=None,
-                    names=range(self.width),
-                    index_col=False,
-                    dtype={j: float if v else "category" for j, v in enumerate(dialect.varying)},
-                    **_exact_floats(pd.__version__),
-                    na_filter=False,
-                    skipinitialspace=True,
-                    low_memory=False,
-                )
-        except (ValueError, pd.errors.ParserWarning):
-            return False
-        if len(frame) != count:
-            return False
-        columns: list[Column] = []
-        for j, varying in enumerate(dialect.varying):
-            if varying:
-                columns.append(frame[j].to_numpy(copy=True))
-                continue
-            labels = [self._cell(to_text(x).strip()) for x in frame[j].cat.categories.tolist()]
-            codes = frame[j].cat.codes.to_numpy()
-            odd = dialect.names[j].casefold() in map(str.casefold, labels) and dialect.names[j]
-            if (
-                odd
-                or codes.min() < 0
-                or any(map(is_comment, labels))
-                or (not dialect.separator and "" in labels)
-            ):
-                return False
-            columns.append(self._compact(Coded(labels, codes)))
-        self._keep(columns, range(self.line + 1, self.line + count + 1))
-        self.line += count
-        return True
+        if columns := in_bulk(chunk, self.dialect):
+            first, self.line = self.line + 1, self.line + len(columns[0])
+            self._keep(list(map(self._compact, columns)), range(first, self.line + 1))
+        return bool(columns)
 
     def _cell(self, cell: str) -> str:
         return with_point(cell) if self.dialect.decimal_comma else cell
 
-    def _compact(self, column: Coded) -> Column:
+    def _compact(self, column: Column) -> Column:
         """Many distinct cells that are all numbers are better held as floats."""
-        if len(column.labels) > 1000:
+        if isinstance(column, Coded) and len(column.labels) > 1000:
             numbers = [to_number(label) for label in column.labels]
             if None not in numbers:
                 return np.array(numbers)[column.codes]

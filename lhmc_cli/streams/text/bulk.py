@@ -1,0 +1,78 @@
+"""A chunk of plain rows as columns, by a compiled parser. None if any line is not such a row."""
+
+import io
+import warnings
+
+import numpy as np
+
+from lhmc_cli.streams.table import Coded, Column, to_text
+from lhmc_cli.streams.text.dialect import Dialect
+from lhmc_cli.streams.text.lines import is_comment, with_point
+
+_WIDE = 32  # columns
+
+
+def _exact_floats(version: str) -> dict[str, str]:
+    """pandas rounds floats correctly by default from 3.1, and before that on request."""
+    return (
+        {}
+        if tuple(map(int, version.split(".")[:2])) >= (3, 1)
+        else {"float_precision": "round_trip"}
+    )
+
+
+def in_bulk(chunk: str, dialect: Dialect) -> list[Column] | None:
+    count, width = chunk.count("\n"), len(dialect.names)
+    if not chunk.isascii() or "\0" in chunk or "#" in chunk:
+        return None
+    if dialect.separator and chunk.count(dialect.separator) != count * (width - 1):
+        return None
+    wide = width >= _WIDE and 2 * sum(dialect.varying) > width
+    columns = (_by_numpy(chunk, dialect) if wide else None) or _by_pandas(chunk, dialect)
+    return columns if columns and (len(columns), len(columns[0])) == (width, count) else None
+
+
+def _by_numpy(chunk: str, dialect: Dialect) -> list[Column] | None:
+    """For a wide table of numbers, where pandas spends more on each column than on its cells."""
+    try:
+        values = np.loadtxt(chunk.split("\n"), delimiter=dialect.separator, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return list(values.T.copy())
+
+
+def _by_pandas(chunk: str, dialect: Dialect) -> list[Column] | None:
+    import pandas as pd
+
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.BytesIO(chunk.encode()),
+                sep=dialect.separator or r"\s+",
+                decimal="," if dialect.decimal_comma and dialect.separator != "," else ".",
+                header=None,
+                names=range(len(dialect.names)),
+                index_col=False,
+                dtype={j: float if v else "category" for j, v in enumerate(dialect.varying)},
+                na_filter=False,
+                skipinitialspace=True,
+                low_memory=False,
+                **_exact_floats(pd.__version__),
+            )
+    except (ValueError, pd.errors.ParserWarning):
+        return None
+    columns: list[Column] = []
+    for j, (name, varying) in enumerate(zip(dialect.names, dialect.varying, strict=True)):
+        if varying:
+            columns.append(frame[j].to_numpy(copy=True))
+            continue
+        labels = [to_text(x).strip() for x in frame[j].cat.categories.tolist()]
+        codes = frame[j].cat.codes.to_numpy()
+        header = name and name.casefold() in map(str.casefold, labels)
+        short = codes.min() < 0 or (not dialect.separator and "" in labels)
+        if header or short or any(map(is_comment, labels)):
+            return None
+        columns.append(
+            Coded(list(map(with_point, labels)) if dialect.decimal_comma else labels, codes)
+        )
+    return columns

@@ -1,0 +1,133 @@
+"""The rows that lhmc-acf writes: for each quantity, and for each function of their means."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.analysis.estimate import analyse
+from lhmc_cli.analysis.expression import Expression, identifier
+from lhmc_cli.analysis.lags import correlate
+from lhmc_cli.analysis.linearise import Undefined, function_of
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.runs import COLUMNS
+from lhmc_cli.streams.output import Output
+from lhmc_cli.tables import stages
+from lhmc_cli.tables.chains import Quantity
+from lhmc_cli.tables.samples import Discard, kept, samples, wrapping_period
+
+_SUMMARY = ["n", "mean", "mean_err", "A", "A_err", "tau_int", "n_eff", "method"]
+_DIAGNOSED = ["A_upper", "rhat"]
+_LAGS = ["t", "C", "C_err", "cumulative", "cumulative_err"]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What is asked of every series. With ``lags`` that is C(t), in place of the summary."""
+
+    discard: Discard
+    method: str
+    lags: int | None
+    diagnose: bool
+    tau_exp: float | None
+
+
+@dataclass(frozen=True)
+class _Item:
+    """A quantity; or with an ``expression``, a function of several."""
+
+    cells: dict
+    name: str
+    of: dict[str, Quantity]
+    expression: Expression | None = None
+
+
+def _items(found: list[Quantity], derived: dict[str, Expression]) -> Iterator[_Item]:
+    """In order, with the functions of each group after its last quantity."""
+    groups: dict[tuple, dict[str, Quantity]] = {}
+    last = {quantity.group: quantity for quantity in found}
+    for quantity in found:
+        group = groups.setdefault(quantity.group, {})
+        group.setdefault(identifier(quantity.name), quantity)
+        if quantity.shown:
+            yield _Item(quantity.cells, quantity.name, {"": quantity})
+        for name, expression in derived.items() if last[quantity.group] is quantity else []:
+            if any(own.shown and own.name == name for own in group.values()):
+                raise LhmcError(f"--derive {name} has the name of a column; call it something else")
+            cells = dict(quantity.group)
+            expression.check(list(group), _fixed(cells))
+            yield _Item(
+                cells, name, {n: group[n] for n in expression.names if n in group}, expression
+            )
+
+
+def _fixed(cells: dict) -> dict[str, float]:
+    """An expression may use the numbers that name its run, as L and m."""
+    return {identifier(n): float(cell) for n, cell in cells.items() if not isinstance(cell, str)}
+
+
+def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: Analysis) -> Output:
+    keys = dict.fromkeys(name for quantity in found for name in quantity.cells)
+    results = [*_SUMMARY, "flag"] if analysis.lags is None else [*_LAGS]
+    if analysis.lags is None:
+        results += ["A_exact", "pull"] * any(quantity.exact is not None for quantity in found)
+        results += _DIAGNOSED * analysis.diagnose
+    if clash := [name for name in keys if name in results]:
+        raise LhmcError(f"the column {clash[0]} has the name of a result; rename it")
+    varying = [name for name in keys if len({quantity.cells.get(name) for quantity in found}) > 1]
+    items, blocks = list(_items(found, derived)), []
+    with feedback.progress("series", len(items)) as advance:
+        for item in items:
+            run = stages.describe({name: item.cells.get(name) for name in varying})
+            label = f"{item.name} at {run}" if run else item.name
+            try:
+                blocks.append(
+                    item.cells | {"observable": item.name} | _cells(item, analysis, label)
+                )
+            except LhmcError as error:
+                raise LhmcError(f"{label}: {error}") from None
+            advance(1)
+    names = [*(name for name in COLUMNS if name in keys), *keys, "observable", *results]
+    return Output(list(dict.fromkeys(names)), blocks)
+
+
+def _cells(item: _Item, analysis: Analysis, label: str) -> dict:
+    each = [analysis.discard.cuts(quantity) for quantity in item.of.values()]
+    cuts = [max(own) for own in zip_longest(*each, fillvalue=0)]
+    parts = {
+        name: kept(quantity, cuts[: len(quantity.parts)]) for name, quantity in item.of.items()
+    }
+    analysis.discard.note(cuts, label)
+    first = next(iter(parts.values()))
+    try:
+        series = {name: samples(parts[name], own.period) for name, own in item.of.items()}
+        chains = (
+            function_of(item.expression, series, _fixed(item.cells))
+            if item.expression
+            else series[""]
+        )
+    except Undefined as why:
+        feedback.warn(f"{label}: nonfinite: {why}")
+        return {"n": sum(map(len, first)), "method": analysis.method, "flag": "nonfinite"}
+    flags = [flag for quantity in item.of.values() for flag in quantity.flags]
+    if not (item.expression or item.of[""].period) and (period := wrapping_period(chains)):
+        flags.append("angle")
+        option = f"--circular {first[0].column}{':360' * (period == 360)}"
+        feedback.warn(f"{label}: angle: it seems to wrap around; give {option}")
+    places = [part.places for part in first]
+    if analysis.lags is not None:
+        found = correlate(chains, places, analysis.lags, analysis.method == "binning")
+        if np.isnan(found.C[0]):
+            feedback.warn(f"{label}: undefined: it is constant, so C(t) is undefined")
+        return {"t": np.arange(analysis.lags + 1), **asdict(found)}
+    result = analyse(chains, places, analysis.method, analysis.diagnose, analysis.tau_exp)
+    for flag, reason in result.flags.items():
+        feedback.warn(f"{label}: {flag}: {reason}{'; try --discard auto' * (flag == 'drift')}")
+    cells = {name: getattr(result, name) for name in [*_SUMMARY, *_DIAGNOSED]}
+    cells["flag"] = "+".join(dict.fromkeys([*result.flags, *flags])) or "ok"
+    if not item.expression and (exact := item.of[""].exact) is not None:
+        pull = (result.A - exact) / result.A_err if result.A_err > 0 else None
+        cells |= {"A_exact": exact, "pull": pull}
+    return cells
