@@ -9,7 +9,7 @@ import pytest
 
 from lhmc_cli import machine
 from lhmc_cli.exact import optimum
-from lhmc_cli.model.runs import make_run
+from lhmc_cli.model.parse import make_run
 from tests.tools import run
 
 

@@ -20,7 +20,7 @@ LAYERS = {
     "cluster": set(),
     "exact": {"model", "compiled"},
     "simulate": {"model", "compiled"},
-    "tables": {"model", "exact", "analysis", "streams"},
+    "tables": {"model", "exact", "simulate", "analysis", "streams"},
     "plot": {"analysis", "streams", "tables"},
 }
 

@@ -21,11 +21,12 @@ from lhmc_cli.exact.covariance import Covariance
 from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
 from lhmc_cli.exact.plan import plan
 from lhmc_cli.machine import blas_threads
+from lhmc_cli.model.runs import column_names
 from lhmc_cli.model.tunings import Zeta
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables import requests, stages
+from lhmc_cli.tables import requests
 from lhmc_cli.tables.requests import Request
 
 EXAMPLES = [
@@ -100,7 +101,7 @@ def command(
     with closing(_answers(asked, task, exp_time, scheduler)) as answers:
         # Where they fit, all come before any is written, so a failure leaves no partial table.
         blocks = list(answers) if rows <= MAX_LAGS else answers
-        target.write(Output(stages.column_names(r.run for r in asked) + names, blocks, rows))
+        target.write(Output(column_names(r.run for r in asked) + names, blocks, rows))
 
 
 def _explained(work: partial, request: Request) -> dict:
@@ -139,7 +140,7 @@ def answer(request: Request, task: Task, exp_time: bool) -> dict:
     request = requests.with_best(request, task.max_seconds)
     run, plans = request.run, _plans(request, task, exp_time)
     cells: dict = (
-        run.columns() | {"observable": request.observable.name} | _cells(plans["result"], task)
+        run.cells() | {"observable": request.observable.name} | _cells(plans["result"], task)
     )
     cells["warnings"] = (
         [] if run.ergodic else ["zeta = 2 is not ergodic; A is its limit as zeta -> 2"]

@@ -12,7 +12,7 @@ from lhmc_cli.commands.options import Reading
 from lhmc_cli.errors import UsageError
 from lhmc_cli.streams.options import DEFAULT_LIMIT, ReadOptions, parse_size
 from lhmc_cli.streams.table import Table, loose
-from lhmc_cli.tables.requests import HINT, with_scalars
+from lhmc_cli.tables.requests import HINT, from_options, with_scalars
 from lhmc_cli.tables.stages import KNOWN
 
 
@@ -40,7 +40,7 @@ def warn_if_piped() -> None:
         status = os.fstat(0)
         waiting = stat.S_ISREG(status.st_mode) and status.st_size > os.lseek(0, 0, os.SEEK_CUR)
         if waiting or (stat.S_ISFIFO(status.st_mode) and (_has_data() or _fed_by_sibling())):
-            feedback.warn("stdin is ignored, since with -m the runs come from the options")
+            feedback.warn("stdin is ignored, since the options are enough to give the runs")
 
 
 def _has_data() -> bool:
@@ -63,10 +63,12 @@ def source_tables(
     given: dict[str, list[str]], files: list[str] | None, options: ReadOptions
 ) -> list[Table]:
     """The tables to take runs from; none if the options give them."""
-    if "m" not in given:
+    if not from_options(given):
         return [with_scalars(table) for table in read_tables(files, options, HINT)]
     if files:
-        raise UsageError(f"with -m the runs come from the options, so leave out -m or {files[0]}")
+        raise UsageError(
+            f"with a mass or a graph the options give the runs; leave out that or {files[0]}"
+        )
     warn_if_piped()
     return []
 

@@ -9,13 +9,13 @@ from lhmc_cli import feedback
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import Refused, UsageError
-from lhmc_cli.exact.limits import MAX_SECONDS
+from lhmc_cli.exact.limits import MAX_SECONDS, require_free
 from lhmc_cli.exact.matrices import pieces
 from lhmc_cli.machine import allow_memory
-from lhmc_cli.model.runs import Run
+from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables import requests, stages
+from lhmc_cli.tables import requests
 from lhmc_cli.tables.matrices import (
     entry_rows,
     fits_a_grid,
@@ -63,15 +63,17 @@ def command(
     options = inputs.read_options(reading)
     given = requests.given_lists(**asdict(asked_for))
     asked = requests.gather(given, inputs.source_tables(given, files, options), options, None)
+    for request in asked:
+        require_free(request.run)
     asked = [requests.with_best(request, MAX_SECONDS) for request in asked]
     chosen = {request.run: _pieces(request.run, piece, dense, basis) for request in asked}
-    _check(chosen)
-    names = stages.column_names(chosen)
+    _check(chosen, basis)
+    names = column_names(chosen)
     if any(request.named for request in asked):
         names.append("observable")
     names += ["basis", "averaged"]
     rows = [
-        request.run.columns()
+        request.run.cells()
         | {"observable": request.observable.name, "basis": basis}
         | {"averaged": _averaged(request.run, chosen[request.run])}
         for request in asked
@@ -101,16 +103,18 @@ def _pieces(run: Run, piece: str | None, dense: bool, basis: str) -> list[str]:
     return list(dict.fromkeys(known[name] for name in piece.lower().split(",")))
 
 
-def _check(chosen: dict[Run, list[str]]) -> None:
+def _check(chosen: dict[Run, list[str]], basis: str) -> None:
     count = 0.0
     for run, own in chosen.items():
         links = run.lattice.volume * run.lattice.d
+        if not run.geometry.gridded:
+            links += len(run.geometry.links(run.lattice).weight) // 2
         if links > pieces.MAX_SPARSE:
             raise Refused(
                 f"{links} links are past the limit of {pieces.MAX_SPARSE} for matrices; "
                 "give the options straight to lhmc-exact, which needs none"
             )
-        count += 9 * links * len(run.zetas) + sum(pieces.check(run, piece) for piece in own)
+        count += 9 * links * run.sweeps + sum(pieces.check(run, piece, basis) for piece in own)
     allow_memory("these matrices", 16 * count, "ask for fewer or smaller ones")
     for run, own in chosen.items():
         if _averaged(run, own):

@@ -43,7 +43,7 @@ Scheme = Annotated[
         "-s",
         "--scheme",
         metavar="LIST",
-        help="lex (default), even-odd, random-lex, random or local-lex:B.",
+        help="lex (default), even-odd, random-lex, random, local-lex:B, symmetric or colour.",
     ),
 ]
 Order = Annotated[
@@ -74,8 +74,8 @@ Mass = Annotated[
         "-m",
         "--mass",
         metavar="LIST",
-        help="Masses above 0. With -m the runs come from the options; without it, from FILE "
-        "or stdin.",
+        help="Masses. With a mass, --graph or --precision the runs come from the options; "
+        "otherwise from FILE or stdin.",
     ),
 ]
 ZetaList = Annotated[
@@ -94,8 +94,8 @@ Observables = Annotated[
         "-o",
         "--observable",
         metavar="LIST",
-        help="mag, stag, mag2 (default), stag2, energy, phi2, mag4, abs-mag, mode:1/0, "
-        "corr:3/0, spectrum:FILE, or a sum such as mag2+stag2.",
+        help="mag, stag, mag2 (default), stag2, energy, phi2, mag4, abs-mag, phi4, "
+        "accept, site:7, mode:1/0, corr:3/0, spectrum:FILE, or a sum such as mag2+stag2.",
     ),
 ]
 Every = Annotated[
@@ -142,13 +142,51 @@ WhichTable = Annotated[
 
 @dataclass(frozen=True)
 class Runs:
-    """The options that ask for runs. Each has the name of its column."""
+    """The options that ask for runs. Most have the name of their column."""
 
     scheme: Scheme = None
     order: Order = None
     d: Dim = None
     L: Size = None
+    geometry: Annotated[
+        Text, text("--boundary", metavar="LIST", help="periodic (default), open or fixed.")
+    ] = None
+    graph: Annotated[
+        Text,
+        text(
+            "--graph",
+            metavar="FILE",
+            help="Q is m^2 plus this graph's Laplacian: INLA, GAL or a list of edges.",
+        ),
+    ] = None
+    precision: Annotated[
+        Text,
+        text(
+            "--precision",
+            metavar="FILE",
+            help="Q is m^2 plus this matrix: Matrix Market, SciPy's NPZ or an array.",
+        ),
+    ] = None
     m: Mass = None
+    m2: Annotated[
+        Text,
+        text(
+            "--m2",
+            metavar="LIST",
+            help="The bare m^2, in place of -m; of either sign with --lambda.",
+        ),
+    ] = None
+    mu: Annotated[Text, text("--mu", metavar="LIST", help="The Hartree mass, in place of -m.")] = (
+        None
+    )
+    coupling: Annotated[
+        Text,
+        text(
+            "--lambda",
+            metavar="LIST",
+            help="Add lambda phi^4/4 to the action, for lhmc-simulate. Default: 0.",
+        ),
+    ] = None
     zeta: ZetaList = None
     observable: Observables = None
 

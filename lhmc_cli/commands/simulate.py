@@ -15,8 +15,9 @@ from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.machine import allow_memory, available_cores, blas_threads
-from lhmc_cli.model.runs import Run
+from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.simulate.jobs import Job, make_jobs
+from lhmc_cli.simulate.pilots import prepared
 from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
 from lhmc_cli.simulate.store import Store
 from lhmc_cli.streams.files import claim
@@ -59,7 +60,12 @@ def command(
         ),
     ] = None,
     start: Annotated[
-        str, o.text("--start", metavar="START", help="equilibrium (default), cold or hot.")
+        str,
+        o.text(
+            "--start",
+            metavar="START",
+            help="equilibrium (default; with --lambda it thermalises), cold or hot.",
+        ),
     ] = "equilibrium",
     discard: Annotated[
         str,
@@ -113,6 +119,7 @@ def command(
 
     work = jobs_for(seed or 0)
     _check_size(work, target, bool(save_field))
+    work = prepared(work)
     with ExitStack() as stack:
         pool: Executor
         if scheduler is None:
@@ -128,12 +135,12 @@ def command(
             feedback.note(f"seed {seed}; give --seed {seed} to repeat this run")
         if store.mismatch(work) and not all(request.run.zetas for request in asked):
             with blas_threads(math.inf):  # as they were when format 1 took the digits of best
-                older = jobs_for(seed, rounded=False)
+                older = prepared(jobs_for(seed, rounded=False))
             work = work if store.mismatch(older) else older
         runs = list(dict.fromkeys(job.run for job in work))
         names = [observable.name for observable in work[0].observables]
         exact = exact_cells(runs, requests.exact_values(tables, options), names)
-        columns = [*stages.column_names(runs), "chain", "sweep", *names]
+        columns = [*column_names(runs), "chain", "sweep", *names]
         columns += dict.fromkeys(name for cells in exact.values() for name in cells)
         if not all(run.ergodic for run in runs):
             feedback.warn("zeta = 2 is not ergodic: the energy never changes")
@@ -159,7 +166,7 @@ def _blocks(
     for block in schedule:
         run = block.job.run
         series = dict(zip(names, block.values.T, strict=True))
-        yield run.columns() | {"chain": block.chain, "sweep": block.sweeps} | series | exact[run]
+        yield run.cells() | {"chain": block.chain, "sweep": block.sweeps} | series | exact[run]
 
 
 def _save_fields(schedule: Schedule, runs: list[Run], path: str) -> None:
@@ -170,5 +177,5 @@ def _save_fields(schedule: Schedule, runs: list[Run], path: str) -> None:
         stages.array_key("field", index, len(runs)): np.concatenate(own)
         for index, own in enumerate(fields.values())
     }
-    rows = [run.columns() for run in runs]
-    Destination(path, "npz").write(Output(stages.column_names(runs), rows, arrays=arrays))
+    rows = [run.cells() for run in runs]
+    Destination(path, "npz").write(Output(column_names(runs), rows, arrays=arrays))

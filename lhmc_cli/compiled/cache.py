@@ -27,7 +27,8 @@ _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("compiled/*.py", "simulate/kernels/*.py", "exact/algebra/*_kernel.py")
 
 # For the pieces of a kernel. No fastmath: a sweep must give the same bits on every processor.
-piece: Any = numba.njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
+INLINE = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+piece: Any = numba.njit(nogil=True, **INLINE)
 
 
 @cache

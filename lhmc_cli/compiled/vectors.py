@@ -7,6 +7,7 @@ work lane by lane and broadcast scalars. Everything here is callable only from c
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, scalar: Any, element: Any) -> None:
+    def __init__(self, scalar: Any, element: Any, lanes: int = LANES) -> None:
         self.scalar = scalar
-        self.llvm = ir.VectorType(element, LANES)
-        super().__init__(name=f"Vector({scalar})")
+        self.llvm = ir.VectorType(element, lanes)
+        super().__init__(name=f"Vector({scalar}, {lanes})")
 
 
 @register_model(Vector)
@@ -33,19 +34,21 @@ class _Model(models.PrimitiveModel):
 
 
 REALS = Vector(types.float64, ir.DoubleType())
+# Two registers at once, for arithmetic whose every step waits on the one before.
+WIDE = Vector(types.float64, ir.DoubleType(), 2 * LANES)
 WORDS = Vector(types.uint64, ir.IntType(64))
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Zeros on a cache line, with a vector's worth of readable zeros on either side."""
+    """Zeros on a cache line, with a wide vector's worth of readable zeros on either side."""
     size = int(np.prod(shape))
-    store = np.zeros(size + 3 * LANES)
-    start = LANES + (-store.ctypes.data // 8) % LANES
+    store = np.zeros(size + 5 * LANES)
+    start = 2 * LANES + (-store.ctypes.data // 8) % LANES
     return store[start : start + size].reshape(shape)
 
 
 def _pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
@@ -54,7 +57,7 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> A
         return context.cast(builder, value, given, wanted)
     scalar = context.cast(builder, value, given, wanted.scalar)
     first = builder.insert_element(ir.Constant(wanted.llvm, None), scalar, _INDEX(0))
-    return _pick(builder, first, first, [0] * LANES)
+    return _pick(builder, first, first, [0] * wanted.llvm.count)
 
 
 def _lanewise(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
@@ -70,7 +73,7 @@ def _lanewise(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) 
 
 def _call(builder: Any, name: str, *values: Any) -> Any:
     kind = values[0].type
-    suffix = f"v{LANES}f64" if isinstance(kind, ir.VectorType) else "f64"
+    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
     signature = ir.FunctionType(kind, [kind] * len(values))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, values)
@@ -117,6 +120,40 @@ def sqrt(typing: Any, a: Any) -> Any:
 @intrinsic
 def floor(typing: Any, a: Any) -> Any:
     return _lanewise(None, (a,), lambda builder, x: _call(builder, "floor", x))
+
+
+@intrinsic
+def exp(typing: Any, a: Any) -> Any:
+    """From the C library, lane by lane: slow, and not the same bits everywhere."""
+    return _lanewise(None, (a,), lambda builder, x: _call(builder, "exp", x))
+
+
+@intrinsic
+def copysign(typing: Any, a: Any, b: Any) -> Any:
+    return _lanewise(None, (a, b), lambda builder, *values: _call(builder, "copysign", *values))
+
+
+@intrinsic
+def any_less(typing: Any, a: Any, b: Any) -> Any:
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        less = builder.fcmp_ordered("<", x, y)
+        bits = ir.IntType(getattr(x.type, "count", 1))
+        return builder.icmp_unsigned("!=", builder.bitcast(less, bits), bits(0))
+
+    return _lanewise(types.boolean, (a, b), emit)
+
+
+def _lanes(builder: Any, x: Any) -> list[Any]:
+    if not isinstance(x.type, ir.VectorType):
+        return [x]
+    return [builder.extract_element(x, _INDEX(i)) for i in range(x.type.count)]
+
+
+@intrinsic
+def lane_sum(typing: Any, a: Any) -> Any:
+    return _lanewise(
+        types.float64, (a,), lambda builder, x: reduce(builder.fadd, _lanes(builder, x))
+    )
 
 
 @intrinsic
@@ -211,3 +248,51 @@ def get(typing: Any, field: Any, site: Any) -> Any:
 @intrinsic
 def put(typing: Any, field: Any, site: Any, value: Any) -> Any:
     return _access(field, site, *_site(field), value)
+
+
+def _selected(builder: Any, mask: Any, yes: Any, no: Any) -> Any:
+    return builder.select(
+        builder.bitcast(mask, ir.VectorType(ir.IntType(1), yes.type.count)), yes, no
+    )
+
+
+@intrinsic
+def load_where(typing: Any, array: Any, index: Any, mask: Any) -> Any:
+    """A lane for each bit of the mask, which is a uint8 or a uint16; zero where it is clear."""
+    kind = REALS if mask.bitwidth == LANES else WIDE
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        loaded = _access(array, index, kind, 1)[1](context, builder, signature, values)
+        return _selected(builder, values[2], loaded, ir.Constant(kind.llvm, None))
+
+    return kind(array, index, mask), code
+
+
+@intrinsic
+def store_where(typing: Any, array: Any, index: Any, value: Any, mask: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old = _access(array, index, value, 1)[1](context, builder, signature, values)
+        merged = [*values[:2], _selected(builder, values[3], values[2], old)]
+        return _access(array, index, value, 1, value)[1](context, builder, signature, merged)
+
+    return types.void(array, index, value, mask), code
+
+
+@intrinsic
+def gather(typing: Any, array: Any, places: Any) -> Any:
+    """The numbers at these flat positions, which are whole floats."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, found = context.make_array(array)(context, builder, values[0]).data, values[1]
+        whole = ir.VectorType(_INDEX, found.type.count) if isinstance(places, Vector) else _INDEX
+        numbers = [
+            builder.load(builder.gep(data, [i]))
+            for i in _lanes(builder, builder.fptosi(found, whole))
+        ]
+        if not isinstance(places, Vector):
+            return numbers[0]
+        for i, number in enumerate(numbers):
+            found = builder.insert_element(found, number, _INDEX(i))
+        return found
+
+    return places(array, places), code

@@ -1,11 +1,13 @@
 """What is being asked of a route, and the limits past which it is refused before it starts."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from lhmc_cli.errors import Refused
-from lhmc_cli.machine import allow_memory
+from lhmc_cli.exact.covariance import Covariance, Deferred
+from lhmc_cli.machine import MAX_BYTES, allow_memory
 from lhmc_cli.model.runs import Run
 
 MAX_SECONDS = 600.0
@@ -75,10 +77,13 @@ def require_precise(run: Run, task: Task) -> None:
 def settling_steps(run: Run) -> float:
     """About how many steps the slowest mode needs to decay by 1e-8."""
     rates = [0.0, 0.0, 0.0]
+    ends = [(run.mass**2 + shift) / run.omega2 for shift in (0, 4 * run.lattice.d)]  # of D⁻¹Q
+    if not run.geometry.periodic:
+        ends = [run.precision().bounds[0], 1.0]
     for zeta in run.zetas:
         g = zeta.gap / 2
-        for i, lam in enumerate([run.mass**2, run.mass**2 + 4 * run.lattice.d]):
-            h = run.hop(zeta) * lam / 2
+        for i, lam in enumerate(ends):
+            h = zeta.value * lam / 2
             rates[i] += 4 * g * h / (g + h) ** 2
         rates[2] += zeta.value * zeta.gap  # det M = (1 − ζ)^V
     return 4 + 37 / (min(rates) * run.every) if min(rates) > 0 else math.inf
@@ -101,3 +106,25 @@ def dense_cost(run: Run, task: Task, is_quadratic: bool) -> tuple[float, float]:
     if task.spectral:
         seconds += task.spectral_seconds(run.lattice.volume)
     return seconds, 9 * 8 * volume**2
+
+
+Route = tuple[str, tuple[float, float], Callable[[], Covariance]]
+
+
+def cheapest(
+    routes: Sequence[Route],
+    run: Run,
+    task: Task,
+    remedy: str,
+) -> Covariance:
+    """Of routes that each have a name, seconds and bytes, and a builder: the quickest that fits."""
+    method, cost, build = min(routes, key=lambda route: (route[1][1] > MAX_BYTES, route[1][0]))
+    task.allow(*cost, remedy)
+    return Deferred(method, build, run.lattice.volume * (method in ("dense", "stein")))
+
+
+def require_free(run: Run) -> None:
+    if run.quartic:
+        raise Refused(
+            "lambda > 0 has no linear update and no exact A; measure it with lhmc-simulate"
+        )

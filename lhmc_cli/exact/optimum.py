@@ -10,7 +10,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import Refused
-from lhmc_cli.exact.limits import MAX_SECONDS
+from lhmc_cli.exact.limits import MAX_SECONDS, require_free
 from lhmc_cli.exact.results import Target, integrated
 from lhmc_cli.model import tunings
 from lhmc_cli.model.observables import as_observable
@@ -37,6 +37,7 @@ def search(run: Run, observable: Target, max_seconds: float, rounded: bool) -> R
     """Unless ``rounded``, ζ keeps the digits by which checkpoints of format 1 know it."""
     from scipy.optimize import minimize_scalar
 
+    require_free(run)
     target = as_observable(observable, run.lattice)
     tried: dict[Zeta, float] = {}
 
@@ -64,7 +65,7 @@ def search(run: Run, observable: Target, max_seconds: float, rounded: bool) -> R
                 minimize_scalar(lambda x: A(_zeta(x)), bounds=(low, high), options={"xatol": 1e-8})
         found = inner = min(tried, key=tried.__getitem__)
         # A minimum at a named tuning, or at the end of the range, is given exactly.
-        named = [tunings.tuned(name, run.mass, run.lattice.d) for name in tunings.NAMES]
+        named = list(map(run.tuned, tunings.NAMES if run.geometry.periodic else ["c"]))
         for zeta in [z for z in named if math.isclose(z.gap, found.gap, rel_tol=1e-2)]:
             if A(zeta) <= tried[found] + _NOISE * abs(tried[found]):
                 found = zeta

@@ -11,31 +11,46 @@ from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Sum
 from lhmc_cli.exact.forms import Higher, Linear, Quadratic, Vector, split
 from lhmc_cli.exact.limits import (
     SMALLER,
+    Route,
     Task,
+    cheapest,
     dense_cost,
     dense_products,
     precise,
+    require_free,
     require_precise,
     settling_steps,
 )
 from lhmc_cli.exact.routes import closed_form, pair_blocks
-from lhmc_cli.machine import MAX_BYTES
 from lhmc_cli.model.lattice import Lattice
-from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.observables import Observable, check_meaning
 from lhmc_cli.model.runs import Run
-from lhmc_cli.model.schemes import LEX
+from lhmc_cli.model.schemes import LEX, Scheme
 
 _NUMBA_START = 0.05  # seconds: a small problem stays with NumPy and needs no compiler
 _SMALLER_BLOCK = "try a smaller B, or lex at L = inf, which is its limit"
 
 
 def plan(run: Run, observable: Observable, task: Task) -> Covariance:
-    linear, quadratic, higher = split(observable, run)
-    if higher and run.scheme.randomised:
+    require_free(run)
+    check_meaning(observable, run.geometry)
+    kinds = {term.kind for term in observable.terms}
+    if unknown := kinds & {"phi4", "accept"}:
+        raise Refused(f"{min(unknown)} has no exact route; measure it with lhmc-simulate")
+    higher_powers = kinds & {"mag4", "abs-mag"}
+    if task.kind == "poles" and "abs-mag" in kinds and not run.scheme.randomised:
+        raise Refused("the C(t) of abs-mag has infinitely many poles; use --lags")
+    if higher_powers and run.scheme.randomised:
         raise Refused(
             f"there is no exact route under {run.scheme.name}, where successive values of mag "
             "are not jointly Gaussian at any finite L; measure it with lhmc-simulate"
         )
+    run = _as_the_papers(run)
+    if "site" in kinds or not run.stencilled:
+        from lhmc_cli.exact.sparse_plan import sparse_plan
+
+        return sparse_plan(run, observable, task)
+    linear, quadratic, higher = split(observable, run)
     quadratics = [quadratic]
     if not run.lattice.finite:
         linear, quadratics, higher = _leading(linear, quadratic, higher)
@@ -46,13 +61,22 @@ def plan(run: Run, observable: Observable, task: Task) -> Covariance:
     if higher and not (task.kind == "sum" and not run.ergodic):
         from lhmc_cli.exact.routes.hermite import MAX_STEPS, Hermite
 
-        if task.kind == "poles" and higher.abs_mag:
-            raise Refused("the C(t) of abs-mag has infinitely many poles; use --lags")
         horizon = int(min(settling_steps(run), MAX_STEPS))
         lags = replace(task, kind="lags", lags=horizon) if task.kind == "sum" else task
         mag, mag2 = _linear(run, Linear(mag=1), lags), _quadratic(run, Quadratic(mag2=1), task)
         parts.append(Hermite(higher, run.mass, mag, mag2))
     return Sum(parts)
+
+
+def _as_the_papers(run: Run) -> Run:
+    """The same run in one of the paper's schemes, if there is one."""
+    kind, lattice = run.scheme.kind, run.lattice
+    if kind == "colour" and run.geometry.periodic and lattice.even:
+        return replace(run, scheme=Scheme("even-odd", "even-odd"))
+    if kind == "symmetric" and not lattice.finite:
+        # The way back conjugates each M_p, and observables see only its size.
+        return replace(run, scheme=LEX, every=2 * run.every)
+    return run
 
 
 def _leading(
@@ -153,7 +177,7 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALL
     """The cheapest of the routes that take any fixed order."""
     from lhmc_cli.exact.routes import bloch, dense, stein, stein_extended, sweeps
 
-    options: list[tuple[str, tuple[float, float], Callable[[], Covariance]]] = []
+    options: list[Route] = []
     swept: Callable[[], Covariance]
     if isinstance(form, Linear):
         swept = partial(sweeps.SweptLinear, run, form)
@@ -178,6 +202,4 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALL
     if not task.spectral:
         seconds, size = sweeps.cost(run, form, task)
         options.append(("sweeps", (seconds + _NUMBA_START, size), swept))
-    method, cost, build = min(options, key=lambda o: (o[1][1] > MAX_BYTES, o[1][0]))
-    task.allow(*cost, remedy)
-    return Deferred(method, build, run.lattice.volume * (method in ("dense", "stein")))
+    return cheapest(options, run, task, remedy)

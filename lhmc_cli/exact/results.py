@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused
-from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Poles
+from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Poles, from_deficit
 from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
 from lhmc_cli.exact.plan import plan
 from lhmc_cli.model.observables import Observable, as_observable
@@ -61,6 +61,10 @@ def whole_chain(run: Run, task: Task) -> Covariance:
     action = plan(run, as_observable("energy", run.lattice), task)
 
     def slowest() -> float:
+        if run.scheme.kind == "random" and not run.geometry.periodic:
+            volume, lowest = run.lattice.volume, run.precision().lowest
+            hits = from_deficit(np.array([zeta.value for zeta in run.zetas]) * lowest / volume)[0]
+            return min(action.rate(), volume * run.every * hits.sum())
         if run.scheme.kind == "random":
             from lhmc_cli.exact.routes.closed_form import random_decay
 

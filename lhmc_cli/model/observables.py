@@ -6,16 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.geometry import Geometry
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.ranges import whole
 from lhmc_cli.model.schemes import Loader
 
-NAMES = ("mag", "stag", "mag2", "stag2", "energy", "phi2", "mag4", "abs-mag")
+NAMES = ("mag", "stag", "mag2", "stag2", "energy", "phi2", "mag4", "abs-mag", "phi4", "accept")
 
 
 @dataclass(frozen=True)
 class Term:
-    """``vector`` is the p of ``mode``, the r of ``corr``, or the grid shape of ``spectrum``."""
+    """``vector`` is the p of ``mode``, the r of ``corr``, the I of ``site``, or the grid shape
+    of ``spectrum``.
+    """
 
     kind: str
     vector: tuple[int, ...] = ()
@@ -52,6 +55,14 @@ def as_observable(observable: Observable | str | np.ndarray, lattice: Lattice) -
     return Observable("spectrum", (_spectrum(np.asarray(observable, float), lattice, "K"),))
 
 
+def check_meaning(observable: Observable, geometry: Geometry) -> None:
+    for kind in (term.kind for term in observable.terms):
+        if kind in ("mode", "corr", "spectrum") and not geometry.periodic:
+            raise LhmcError(f"{kind} needs translations, so a periodic lattice; try site:I or phi2")
+        if kind in ("stag", "stag2") and not geometry.gridded:
+            raise LhmcError(f"{kind} needs a grid, which {geometry.name} is not; try mag or site:I")
+
+
 def _term(text: str, lattice: Lattice, load: Loader) -> tuple[str, Term]:
     kind, colon, argument = text.partition(":")
     kind = kind.lower()
@@ -63,10 +74,18 @@ def _term(text: str, lattice: Lattice, load: Loader) -> tuple[str, Term]:
             example = "/".join(["1"] + ["0"] * (lattice.d - 1))
             raise LhmcError(f"'{text}' does not fit d = {lattice.d}; write it as {kind}:{example}")
         return f"{kind}:{'/'.join(map(str, vector))}", Term(kind, vector)
+    if kind == "site" and argument:
+        site = whole(argument, "the I of site:I")
+        if not lattice.finite:
+            raise LhmcError("site:I needs a finite lattice; give -L")
+        if not 0 <= site < lattice.volume:
+            raise LhmcError(f"there is no site {site}; they count from 0 to {lattice.volume - 1}")
+        return f"site:{site}", Term(kind, (site,))
     if kind == "spectrum" and argument:
         return f"{kind}:{argument}", _spectrum(load(argument), lattice, argument)
     raise LhmcError(
-        f"unknown observable '{text}'; use {', '.join(NAMES)}, mode:P, corr:R or spectrum:FILE"
+        f"unknown observable '{text}'; use {', '.join(NAMES)}, site:I, mode:P, corr:R or "
+        "spectrum:FILE"
     )
 
 

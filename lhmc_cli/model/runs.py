@@ -1,23 +1,23 @@
 """A run: everything that fixes one Markov chain."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lhmc_cli import feedback
-from lhmc_cli.errors import LhmcError
 from lhmc_cli.model import tunings
-from lhmc_cli.model.lattice import Lattice, parse_lattice
-from lhmc_cli.model.observables import no_files
-from lhmc_cli.model.ranges import number, whole
-from lhmc_cli.model.schemes import Loader, Scheme, parse_scheme
+from lhmc_cli.model.action import Quartic
+from lhmc_cli.model.geometry import PERIODIC, Geometry
+from lhmc_cli.model.lattice import Lattice
+from lhmc_cli.model.schemes import Scheme
 from lhmc_cli.model.tunings import Zeta
 
-COLUMNS = ("scheme", "d", "L", "m", "zeta", "tuning", "sweeps")
-MASS_RANGE = (1e-15, 1e15)
-MAX_EVERY = 10**6
+if TYPE_CHECKING:
+    from lhmc_cli.model.precision import Precision
+
+COLUMNS = ("geometry", "scheme", "d", "L", "m", "m2", "lambda", "mu", "zeta", "tuning", "sweeps")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Run:
     """One step of the chain is a sweep at each of ``zetas`` in turn, ``every`` times over.
 
     Build one with ``make_run``. ``zetas`` is empty while a ``best`` tuning is still to be found.
+    With a ``quartic`` term, ``mass`` is the Hartree mass.
     """
 
     scheme: Scheme
@@ -33,6 +34,8 @@ class Run:
     zetas: tuple[Zeta, ...]
     tuning: str = "fixed"
     every: int = 1
+    geometry: Geometry = PERIODIC
+    quartic: Quartic | None = None
 
     @property
     def omega2(self) -> float:
@@ -41,11 +44,34 @@ class Run:
     @property
     def sweeps(self) -> int:
         """Sweeps per step."""
-        return len(self.zetas) * self.every
+        return len(self.zetas) * len(self.scheme.directions) * self.every
 
     @property
     def ergodic(self) -> bool:
         return any(zeta.gap > 0 for zeta in self.zetas)
+
+    @property
+    def m2(self) -> float:
+        """The bare m²."""
+        return self.quartic.m2 if self.quartic else self.mass**2
+
+    @property
+    def stencilled(self) -> bool:
+        """Whether it is one of the paper's: free, periodic, and in a scheme that needs no links."""
+        linked = self.scheme.kind in ("symmetric", "colour")
+        return self.geometry.periodic and not (self.quartic or linked)
+
+    def order(self) -> np.ndarray:
+        return self.scheme.order(self.lattice, self.geometry)
+
+    def precision(self) -> "Precision":
+        """Q of the free field, as a sparse matrix."""
+        from lhmc_cli.model.precision import precision
+
+        return precision(self.geometry, self.lattice, self.m2)
+
+    def tuned(self, name: str) -> Zeta:
+        return tunings.tuned(name, self.geometry, self.lattice, self.mass)
 
     def hop(self, zeta: Zeta) -> float:
         """t = ζ/ω², the weight of each neighbour in eq:d20."""
@@ -55,97 +81,46 @@ class Run:
         """√(ζ(2−ζ))/ω, the weight of the noise in eq:d20."""
         return math.sqrt(zeta.value * zeta.gap / self.omega2)
 
-    def columns(self) -> dict[str, str | int | float]:
-        """The cells that identify this run in a table."""
+    def cells(self) -> dict[str, Any]:
+        """A cell for each of COLUMNS, for a table that other kinds of run may share."""
         values = [zeta.value for zeta in self.zetas]
         return {
+            "geometry": self.geometry.name,
             "scheme": self.scheme.name,
-            "d": self.lattice.d,
+            "d": self.lattice.d if self.geometry.gridded else None,
             "L": self.lattice.shape[0] if self.lattice.cubic else self.lattice.label,
             "m": self.mass,
+            "m2": self.m2,
+            "lambda": self.quartic.coupling if self.quartic else 0.0,
+            "mu": self.mass,
             "zeta": values[0] if len(values) == 1 else "/".join(map(repr, values)),
             "tuning": self.tuning,
             "sweeps": self.sweeps,
         }
 
+    def columns(self) -> dict[str, Any]:
+        """The cells that identify this run in a table of its own."""
+        names = [*column_names([self]), "sweeps"]
+        return {name: cell for name, cell in self.cells().items() if name in names}
+
     def __str__(self) -> str:
         zeta = "/".join(f"{z.value:g}" for z in self.zetas) or self.tuning
-        lattice = self.lattice
-        return f"{self.scheme.name} d={lattice.d} L={lattice.label} m={self.mass:g} zeta={zeta}"
-
-
-def parse_run(cells: Mapping[str, str], load: Loader = no_files) -> Run:
-    """A run from the text of its columns. ``m`` and ``L`` are required; ``every`` is an extra."""
-    lattice = parse_lattice(cells["L"], cells.get("d"))
-    mass = number(cells["m"], "m")
-    if not 0 < mass < math.inf:
-        raise LhmcError(f"m must be a finite number above 0, not {cells['m']}")
-    if not MASS_RANGE[0] <= mass <= MASS_RANGE[1]:
-        raise LhmcError(f"m must lie between {MASS_RANGE[0]:g} and {MASS_RANGE[1]:g}, not {mass}")
-    run = Run(parse_scheme(cells.get("scheme", "lex"), lattice, load), lattice, mass, (), "best")
-    named = cells.get("tuning", "fixed").strip().lower()
-    text = cells.get("zeta", named if "tuning" in cells else "c")
-    if text.strip().lower() != "best":
-        zetas, tuning = tunings.parse_zetas(text, mass, lattice.d)
-        run = replace(run, zetas=zetas, tuning=tuning)
-        if tuning == "fixed" and named != "fixed":
-            run = _relabel(run, named)
-    return replace(run, every=_every(cells, len(run.zetas) or 1))
-
-
-def _every(cells: Mapping[str, str], cycle: int) -> int:
-    if "every" in cells:
-        every, rest = whole(cells["every"], "--every"), 0
-    else:
-        every, rest = divmod(whole(cells.get("sweeps", str(cycle)), "sweeps"), cycle)
-    if rest:
-        raise LhmcError(
-            f"sweeps = {cells['sweeps']} is not a multiple of the {cycle} values of zeta"
+        where = [self.geometry.name] * (not self.geometry.periodic)
+        where += [f"d={self.lattice.d} L={self.lattice.label}"] * self.geometry.gridded
+        action = (
+            f"m2={self.m2:g} lambda={self.quartic.coupling:g}"
+            if self.quartic
+            else f"m={self.mass:g}"
         )
-    if not 1 <= every <= MAX_EVERY:
-        raise LhmcError(f"the spacing (--every) must lie between 1 and {MAX_EVERY}, not {every}")
-    return every
+        return " ".join([self.scheme.name, *where, action, f"zeta={zeta}"])
 
 
-def _relabel(run: Run, named: str) -> Run:
-    """Restore a named tuning, and with it the digits of 2 − ζ, if the numbers bear it out."""
-    names = named.split("/")
-    if named == "best" and len(run.zetas) == 1:
-        return replace(run, tuning=named)
-    if len(names) == len(run.zetas) and set(names) <= {*tunings.NAMES, "fixed"}:
-        pairs = [
-            (zeta if name == "fixed" else tunings.tuned(name, run.mass, run.lattice.d), zeta)
-            for name, zeta in zip(names, run.zetas, strict=True)
-        ]
-        if all(
-            math.isclose(ours.value, given.value, rel_tol=1e-9)
-            or float(f"{ours.value:.7g}") == given.value
-            for ours, given in pairs
-        ):  # as a .txt table has it
-            return replace(run, zetas=tuple(ours for ours, _ in pairs), tuning=named)
-    feedback.warn(f"{run}: zeta is not the tuning '{named}'; using the number, as tuning 'fixed'")
-    return run
-
-
-def make_run(
-    *,
-    m: float,
-    L: int | float | str | Sequence[int] = "inf",
-    d: int | None = None,
-    zeta: float | str = "c",
-    scheme: str = "lex",
-    order: Sequence[int] | np.ndarray | None = None,
-    every: int = 1,
-) -> Run:
-    """A run from the values the options take. ``order`` lists the sites and replaces ``scheme``."""
-    size = str(L) if np.ndim(L) == 0 else "x".join(map(str, np.asarray(L)))
-    cells = {"m": str(m), "L": size, "zeta": str(zeta), "scheme": scheme, "every": str(every)}
-    if d is not None:
-        cells["d"] = str(d)
-    if order is None:
-        run = parse_run(cells)
-    else:
-        run = parse_run({**cells, "scheme": "order:custom"}, lambda _: np.asarray(order))
-    if not run.zetas:
-        raise LhmcError("best depends on the observable; call lhmc_cli.exact.best(run, observable)")
-    return run
+def column_names(runs: Iterable[Run]) -> list[str]:
+    """Those of COLUMNS that a table of these runs needs."""
+    runs = list(runs)
+    unused = ["m"] if any(run.quartic for run in runs) else ["m2", "lambda", "mu"]
+    unused += ["geometry"] * all(run.geometry.periodic for run in runs)
+    unused += ["sweeps"] * all(
+        run.every * max(len(run.zetas), 1) * len(run.scheme.directions) == 1 for run in runs
+    )
+    return [name for name in COLUMNS if name not in unused]

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.geometry import PERIODIC, Geometry, colours
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.ranges import whole
 
-NAMES = ("lex", "even-odd", "random-lex", "random")
+NAMES = ("lex", "even-odd", "random-lex", "random", "symmetric", "colour")
 Loader = Callable[[str], np.ndarray]
 
 
@@ -26,12 +27,17 @@ class Scheme:
     def randomised(self) -> bool:
         return self.kind in ("random-lex", "random")
 
-    def order(self, lattice: Lattice) -> np.ndarray:
+    @property
+    def directions(self) -> tuple[int, ...]:
+        """Of the sweeps that it makes at each ζ: 1 goes through the order, and −1 back."""
+        return (1, -1) if self.kind == "symmetric" else (1,)
+
+    def order(self, lattice: Lattice, geometry: Geometry = PERIODIC) -> np.ndarray:
         """The sites in the order of their update; for random-lex, before the random shift."""
         if self.kind == "order":
             return np.frombuffer(self.sites, "<u4").astype(np.uint32)
-        if self.kind == "even-odd":
-            return np.argsort(lattice.parity(), kind="stable").astype(np.uint32)
+        if self.kind in ("even-odd", "colour"):
+            return np.argsort(colours(geometry, lattice), kind="stable").astype(np.uint32)
         if self.kind == "local-lex":
             offsets = lattice.coordinates() % self.block
             rank = np.ravel_multi_index(tuple(offsets.T), (self.block,) * lattice.d)
@@ -42,11 +48,17 @@ class Scheme:
 LEX = Scheme("lex", "lex")
 
 
-def parse_scheme(text: str, lattice: Lattice, load: Loader) -> Scheme:
+def parse_scheme(
+    text: str, lattice: Lattice, load: Loader, geometry: Geometry = PERIODIC
+) -> Scheme:
     """The scheme named by ``text``, checked against the lattice."""
     kind, _, argument = text.strip().partition(":")
-    kind = kind.lower()
-    if kind == "even-odd" and not lattice.even:
+    kind = kind.lower().replace("color", "colour")
+    if kind in ("even-odd", "local-lex") and not geometry.gridded:
+        raise LhmcError(f"{kind} needs a grid, which {geometry.name} is not; try -s colour")
+    if kind == "random-lex" and not geometry.periodic:
+        raise LhmcError("random-lex moves the origin, so it needs a periodic lattice; try -s lex")
+    if kind == "even-odd" and geometry.periodic and not lattice.even:
         raise LhmcError(f"even-odd needs even extents, not L = {lattice.label}; try -s lex")
     if kind in NAMES and not argument:
         return Scheme(kind, kind)

@@ -1,9 +1,16 @@
 """The overrelaxation parameter ζ and its named tunings."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.action import signed_square
+from lhmc_cli.model.geometry import Geometry
+from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.ranges import number
 
 NAMES = ("c", "c-stag", "exp")
@@ -21,8 +28,10 @@ class Zeta(NamedTuple):
         return cls(float(value), 2 - float(value))
 
 
-def tuned(name: str, mass: float, d: int) -> Zeta:
-    m2 = mass**2
+def tuned(name: str, geometry: Geometry, lattice: Lattice, mass: float) -> Zeta:
+    m2, d = signed_square(mass), lattice.d
+    if not geometry.periodic:
+        return _from_precision(name, geometry, lattice, m2)
     if name == "c":  # eq:x12
         return Zeta((m2 + 2 * d) / (m2 + d), m2 / (m2 + d))
     if name == "c-stag":
@@ -31,10 +40,34 @@ def tuned(name: str, mass: float, d: int) -> Zeta:
     return Zeta(2 / (1 + root), 2 * root / (1 + root))
 
 
-def parse_zetas(text: str, mass: float, d: int) -> tuple[tuple[Zeta, ...], str]:
+@lru_cache(64)
+def _from_precision(name: str, geometry: Geometry, lattice: Lattice, m2: float) -> Zeta:
+    """Cut to 9 digits of 2 − ζ, which do not depend on how the solver rounds."""
+    from lhmc_cli.model.precision import precision
+
+    Q = precision(geometry, lattice, m2)
+    if name == "exp":
+        if Q.jacobi_gap <= 0:
+            raise LhmcError(
+                f"exp has no meaning here: I - Q/D has spectral radius {1 - Q.jacobi_gap:.4g}, "
+                "which is not below 1; use c, best or a number"
+            )
+        root = math.sqrt(Q.jacobi_gap * (2 - Q.jacobi_gap))
+        gap = 2 * root / (1 + root)
+    elif name == "c" or geometry.gridded:
+        a = np.ones(lattice.volume) if name == "c" else lattice.stagger()
+        v = Q.solve(a)
+        gap = 2 / (1 + (v @ (Q.D * v)) / (a @ v))
+    else:
+        raise LhmcError("c-stag needs a grid, on which to stagger; use c, exp, best or a number")
+    gap = float(f"{gap:.9g}")
+    return Zeta(round(2 - gap, 15), gap)
+
+
+def parse_zetas(text: str, named: Callable[[str], Zeta]) -> tuple[tuple[Zeta, ...], str]:
     """The ζ of each sweep in a step, and the label for the ``tuning`` column."""
     parts = [part.strip().lower() for part in text.split("/")]
-    zetas = tuple(tuned(p, mass, d) if p in NAMES else _fixed(p) for p in parts)
+    zetas = tuple(named(p) if p in NAMES else _fixed(p) for p in parts)
     labels = [part if part in NAMES else "fixed" for part in parts]
     return zetas, "fixed" if set(labels) == {"fixed"} else "/".join(labels)
 

@@ -8,6 +8,8 @@ import numpy as np
 from lhmc_cli.plot.picture import NEUTRAL, Style, Trace, literal
 from lhmc_cli.tables import stages
 
+_GREEK = {"zeta": "ζ", "lambda": "λ", "mu": "μ"}
+
 
 @dataclass(frozen=True)
 class Item:
@@ -55,9 +57,8 @@ def essential(cells: dict) -> dict:
 
 
 def words(cells: dict) -> str:
-    bare = ("scheme", "observable", "method")
+    bare = ("geometry", "scheme", "observable", "method")
     parts = (
-        str(v) if k in bare else stages.describe({k.replace("zeta", "ζ"): v})
-        for k, v in cells.items()
+        str(v) if k in bare else stages.describe({_GREEK.get(k, k): v}) for k, v in cells.items()
     )
     return ", ".join(parts)

@@ -32,7 +32,7 @@ _STYLE: Any = {
     "svg.hashsalt": "lhmc",
 }
 _SYMBOLS = {
-    "zeta": r"\zeta",
+    **{name: "\\" + name for name in ("zeta", "mu", "xi", "lambda")},
     "tau_int": r"\tau_\mathrm{int}",
     "C": "C(t)",
     "L2": "L^2",
@@ -42,7 +42,7 @@ _SYMBOLS = {
 
 def _axis_label(name: str) -> str:
     """Our own column names as mathematics. Any other text stays text."""
-    match = re.fullmatch(r"(1/)?(zeta|tau_int|L2|m2|[ABCLdmt])", name)
+    match = re.fullmatch(r"(1/)?(zeta|mu|xi|lambda|tau_int|L2|m2|[ABCLdmt])", name)
     return f"${match[1] or ''}{_SYMBOLS.get(match[2], match[2])}$" if match else literal(name)
 
 

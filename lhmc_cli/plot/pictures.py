@@ -121,9 +121,14 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
             table.has("tuning") and "fixed" not in coded(table.columns[table.pick("tuning")]).labels
         )
         numeric = max(
-            ["L", "m", *["zeta"] * (not named), "B"], key=lambda name: _varies(table, name)
+            ["L", "m", "m2", "mu", "lambda", *["zeta"] * (not named), "B"],
+            key=lambda name: _varies(table, name),
         )
-        others = (name for name in ["d", "scheme", "tuning", "observable"] if _varies(table, name))
+        others = (
+            name
+            for name in ["d", "geometry", "scheme", "tuning", "observable"]
+            if _varies(table, name)
+        )
         several = _varies(table, numeric) > (numeric == "B")
         return numeric if several else next(others, "observable"), 1
     return "x" if table.has("x", "y") else _series_roles(table).counter or _ROW, 1
@@ -150,7 +155,7 @@ def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list
 
 
 def _categories(tables: list[Table], name: str) -> list[str]:
-    if name not in ("scheme", "observable", "tuning", "method"):
+    if name not in ("geometry", "scheme", "observable", "tuning", "method"):
         return []
     columns = [coded(table.columns[table.pick(name)]) for table in tables if table.has(name)]
     return list(dict.fromkeys(label for column in columns for label in column.labels))

@@ -9,13 +9,16 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.machine import allow_memory
-from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.geometry import check_links
+from lhmc_cli.model.observables import Observable, check_meaning
 from lhmc_cli.model.runs import Run
+from lhmc_cli.model.tunings import Zeta
 
 STARTS = ("equilibrium", "cold", "hot")
 MAX_SITES = 2**26
 MAX_LINKS = 2**28  # sites × dimensions, for the tables of neighbours
 MAX_CHAINS = 10**6  # over all runs
+WARM_ZETA = Zeta.of(1.9)
 LANES = 8
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
@@ -32,6 +35,7 @@ class Job:
     start: str
     discard: int
     n: int
+    warm_up: int = 0  # sweeps at WARM_ZETA, which are counted as the steps before 0
 
     @property
     def steps(self) -> int:
@@ -46,6 +50,9 @@ class Job:
         text = repr(
             (scheme.kind, scheme.block, run.lattice.shape, run.mass, [z[0] for z in run.zetas])
         )
+        if run.quartic or not run.geometry.periodic:
+            action = run.quartic and (run.quartic.m2, run.quartic.coupling)
+            text += repr((run.geometry.identity, action))
         identity = np.frombuffer(hashlib.sha256(text.encode() + scheme.sites).digest()[:16], "<u4")
         key = (*identity.tolist(), chain)
         return np.random.SeedSequence(self.seed, spawn_key=key).spawn(1 + LANES)
@@ -53,11 +60,15 @@ class Job:
 
 @dataclass(frozen=True)
 class State:
-    """All that a job needs to go on: the steps done, fields (chains, V) and generators (4, 8)."""
+    """All that a job needs to go on: the steps done, fields (chains, V) and generators (4, 8).
+
+    ``accepted`` is the share of the updates in the block that led here, and is not stored.
+    """
 
     done: int
     fields: np.ndarray
     generators: np.ndarray
+    accepted: float = 1.0
 
 
 def make_jobs(
@@ -85,7 +96,7 @@ def make_jobs(
         raise Refused(f"{chains * len(runs)} chains are past the limit of {MAX_CHAINS}; use fewer")
     jobs = []
     for run, measured in zip(runs, observables, strict=True):
-        _check(run, n + discard)
+        check_run(run, measured, n + discard)
         together = chains // LANES * LANES if _shares_lanes(run, chains) else 0
         groups = [range(i, i + LANES) for i in range(0, together, LANES)]
         groups += [range(i, i + 1) for i in range(together, chains)]
@@ -93,15 +104,23 @@ def make_jobs(
     return jobs
 
 
-def _check(run: Run, steps: int) -> None:
+def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
     lattice = run.lattice
+    for observable in measured:
+        check_meaning(observable, run.geometry)
     if not lattice.finite:
         raise LhmcError("L = inf cannot be simulated; give a finite -L")
     if lattice.volume > (limit := min(MAX_SITES, MAX_LINKS // lattice.d)):
         raise Refused(
             f"{lattice.volume} sites are past the limit of {limit}; use a smaller L, or lhmc-exact"
         )
-    allow_memory(f"{lattice.volume} sites", 48.0 * lattice.volume, "use a smaller L")
+    if not run.stencilled and run.geometry.gridded:
+        check_links(lattice)
+    allow_memory(
+        f"{lattice.volume} sites",
+        lattice.volume * (48.0 if run.stencilled else 100.0 + 80 * lattice.d),
+        "use a smaller L",
+    )
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
 
@@ -111,6 +130,11 @@ def _shares_lanes(run: Run, chains: int) -> bool:
     only if rows are too short to fill vectors. Under random the lanes would not move together.
     """
     lattice, kind = run.lattice, run.scheme.kind
+    if not run.stencilled:  # for one chain these have no vectors, or half-empty ones
+        narrow = lattice.volume <= _MOVED_LANE_SITES or (
+            lattice.d == 1 and (not run.geometry.gridded or kind in ("lex", "symmetric", "order"))
+        )
+        return chains >= LANES and not run.scheme.randomised and narrow and lattice.volume <= 2**21
     if chains < 2 * LANES or kind == "random":
         return False
     if kind == "random-lex":
@@ -118,31 +142,11 @@ def _shares_lanes(run: Run, chains: int) -> bool:
     return lattice.volume <= _LANE_SITES
 
 
-def first_state(job: Job) -> State:
-    streams = [job.streams(chain) for chain in job.chains]
-    fields = np.array([_first_field(job, np.random.default_rng(s[0])) for s in streams])
-    lanes = [s[1] for s in streams] if len(streams) > 1 else streams[0][1:]
-    return State(0, fields, np.stack([s.generate_state(4, np.uint64) for s in lanes], axis=1))
-
-
-def _first_field(job: Job, rng: np.random.Generator) -> np.ndarray:
-    lattice, mass = job.run.lattice, job.run.mass
-    if job.start == "cold":
-        return np.zeros(lattice.volume)
-    white = rng.standard_normal(lattice.shape)
-    if job.start == "hot":  # every mode as large as the zero mode is in equilibrium
-        return white.ravel() / mass
-    lam = lattice.eigenvalues(mass).reshape(lattice.shape)[..., : lattice.shape[-1] // 2 + 1]
-    return np.fft.irfftn(
-        np.fft.rfftn(white) / np.sqrt(lam), lattice.shape, range(lattice.d)
-    ).ravel()
-
-
 def block_steps(job: Job, updates: float) -> int:
     """The steps in a block of about this many site updates, within a bound on its memory."""
     sites = job.run.lattice.volume * len(job.chains)
     terms = [term for observable in job.observables for term in observable.terms]
-    per_step = len(job.chains) * (1 + len(terms))
+    per_step = len(job.chains) * (5 + len(terms))
     if any(term.kind == "spectrum" for term in terms):
         per_step += sites // 2
     return max(1, min(math.ceil(updates / (sites * job.run.sweeps)), 2**18 // per_step))

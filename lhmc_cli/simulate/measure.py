@@ -15,9 +15,10 @@ Recorded = Mapping[object, np.ndarray]
 
 @dataclass(frozen=True)
 class Sums:
-    """What to record beside "sum", which is Σφ.
+    """What to record beside "sum", which is Σφ, and the updates "rejected".
 
-    ``names`` may hold "square" for Σφ², "links" for φᵀ(Q − m²)φ and "fields" for φ itself. Each of
+    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "links" for φᵀ(Q − m²)φ and "fields"
+    for φ itself. Each of
     ``shifts`` is the r of a Σ φ_x φ_(x+r). Each of ``probes`` is the w of a w·φ, under its key.
     """
 
@@ -26,7 +27,12 @@ class Sums:
     probes: dict[object, np.ndarray]
 
 
-_NEEDS = {"phi2": ["square"], "energy": ["square", "links"], "spectrum": ["fields"]}
+_NEEDS = {
+    "phi2": ["square"],
+    "phi4": ["fourth"],
+    "energy": ["square", "links"],
+    "spectrum": ["fields"],
+}
 
 
 def sums_for(run: Run, observables: Sequence[Observable]) -> Sums:
@@ -38,7 +44,10 @@ def sums_for(run: Run, observables: Sequence[Observable]) -> Sums:
             probes["cos", term.vector], probes["sin", term.vector] = np.cos(phase), np.sin(phase)
         elif term.kind in ("stag", "stag2"):
             probes["stag"] = run.lattice.stagger()
+        elif term.kind == "site":
+            probes["site", term.vector] = 1.0 * (np.arange(run.lattice.volume) == term.vector[0])
     names = frozenset(name for term in terms for name in _NEEDS.get(term.kind, []))
+    names |= {"fourth"} if run.quartic and "links" in names else set()
     return Sums(names, list(dict.fromkeys(t.vector for t in terms if t.kind == "corr")), probes)
 
 
@@ -67,5 +76,10 @@ def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
         modes = np.fft.fftn(grids, axes=range(2, grids.ndim), norm="ortho")
         return ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
     if kind == "energy":
-        return (run.mass**2 * recorded["square"] + recorded["links"]) / 2
-    return recorded[term.vector if kind == "corr" else "square"] / lattice.volume
+        free = (run.m2 * recorded["square"] + recorded["links"]) / 2
+        return free + run.quartic.coupling / 4 * recorded["fourth"] if run.quartic else free
+    if kind == "accept":
+        return 1 - recorded["rejected"] / (run.sweeps * lattice.volume)
+    if kind == "site":
+        return recorded["site", term.vector]
+    return recorded[term.vector if kind == "corr" else _NEEDS[kind][0]] / lattice.volume

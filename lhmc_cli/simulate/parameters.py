@@ -15,12 +15,19 @@ def _of_run(job: Job) -> dict[str, str]:
     terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
     kinds = ",".join("+".join(term.kind for term in o.terms) for o in job.observables)
     detailed = any(term.vector for o in job.observables for term in o.terms)
-    return {
+    newer = {
+        "the geometry, or the content of its file,": not run.geometry.periodic
+        and run.geometry.identity,
+        "lambda": run.quartic and repr(run.quartic.coupling),
+        "m2": run.quartic and repr(run.quartic.m2),
+    }
+    return {name: str(cell) for name, cell in newer.items() if cell} | {
         "the scheme": scheme.kind + _digest(scheme.sites) if scheme.sites else scheme.name,
         "L": "x".join(map(str, run.lattice.shape)),
         "m": repr(run.mass),
         "zeta": "/".join(repr(zeta.value) for zeta in run.zetas),
         "2 - zeta": "/".join(repr(zeta.gap) for zeta in run.zetas),
+        **({"the warm-up": str(job.warm_up)} if job.warm_up else {}),
         "--every": str(run.every),
         "the list of observables": kinds + _digest(repr(terms).encode() * detailed),
     }
@@ -55,6 +62,7 @@ def fingerprint(jobs: Sequence[Job], n: int) -> str:
     digest = hashlib.sha256()
     for job in jobs:
         run = job.run
+        digest.update(b"newer" * (not run.stencilled))
         terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
         scheme = (run.scheme.kind, run.scheme.block, run.scheme.sites)
         physics = (scheme, run.lattice.shape, run.mass, [tuple(z) for z in run.zetas], run.every)

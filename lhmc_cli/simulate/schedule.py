@@ -18,6 +18,7 @@ from lhmc_cli.simulate.store import Store
 LOCAL_UPDATES = 6e7  # site updates in a block: about a tenth of a second
 REMOTE_UPDATES = 1e9  # about a second, to outweigh sending the field
 _SAVE_SECONDS = 0.5
+_POOR = 0.95  # acceptance
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,11 @@ class Schedule:
         return float(steps) * job.run.sweeps * job.run.lattice.volume * len(job.chains)
 
     def __iter__(self) -> Iterator[Block]:
-        total = sum(self._size(job, job.steps) for job in self.jobs)
-        before = sum(self._size(self.jobs[i], done) for i, done in self.resumed.items())
+        total = sum(self._size(job, job.warm_up + job.steps) for job in self.jobs)
+        before = sum(
+            self._size(self.jobs[i], self.jobs[i].warm_up + done)
+            for i, done in self.resumed.items()
+        )
         if before:
             feedback.note(f"resuming {self.store.checkpoint} at {before / total:.0%}")
         try:
@@ -96,7 +100,8 @@ class Schedule:
 
     def _submit(self, i: int, state: State | None) -> None:
         job = self.jobs[i]
-        steps = min(block_steps(job, self.updates), job.steps - (state.done if state else 0))
+        done = state.done if state else -job.warm_up
+        steps = min(block_steps(job, self.updates), (job.steps if done >= 0 else 0) - done)
         self.running[self.pool.submit(_work, job, state, steps)] = (i, steps)
 
     def _collect(self, advance: feedback.Advance, block: bool) -> None:
@@ -109,6 +114,11 @@ class Schedule:
         for future in wait(self.running, None if block else 0, FIRST_COMPLETED).done:
             i, steps = self.running.pop(future)
             job, (state, values) = self.jobs[i], future.result()
+            if state.accepted < _POOR and state.done > 0 and self._size(job, steps) > 1000:
+                feedback.warn(
+                    f"{job.run}: under {_POOR:.0%} of the updates are accepted, so the series is "
+                    "exact but slow; see the observable accept"
+                )
             if state.done < job.steps:
                 self._submit(i, state)
             if kept := values.shape[1]:

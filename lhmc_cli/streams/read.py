@@ -6,9 +6,10 @@ import re
 import stat
 import sys
 import zlib
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from typing import IO
+from typing import IO, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from lhmc_cli.streams.table import Table
 # The first that matches reads.
 _FORMATS = ["npy", "xlsx", "npz", "hdf5", "netcdf", "parquet", "json"]
 _FORMATS += ["aligned", "stan", "xvg", "plumed", "cobaya", "blocks", "delimited"]
+_T = TypeVar("_T")
 _SWELLING = 30  # numbers that vary do not pack nearly so well
 _COMPRESSED = {b"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
 
@@ -34,7 +36,21 @@ def read_all(paths: list[str], options: ReadOptions) -> list[Table]:
 
 
 def read_table(path: str, options: ReadOptions) -> Table:
-    """The table in a file, or on stdin if ``path`` is ``-``."""
+    table = read_with(path, options, any_format)
+    if not len(table) and not table.arrays:
+        raise LhmcError(
+            f"{table.source} has no rows of data; check the file, or the command before"
+        )
+    return table
+
+
+def any_format(source: Source) -> Table:
+    formats = (importlib.import_module(f"lhmc_cli.streams.formats.{name}") for name in _FORMATS)
+    return next(own for own in formats if own.matches(source)).read(source)
+
+
+def read_with(path: str, options: ReadOptions, reader: Callable[[Source], _T]) -> _T:
+    """What the reader makes of a file, or of stdin if ``path`` is ``-``, once it is unpacked."""
     source = "stdin" if path == "-" else path
     try:
         with ExitStack() as stack:
@@ -45,23 +61,19 @@ def read_table(path: str, options: ReadOptions) -> Table:
             check_input(status, source)
             regular = stat.S_ISREG(status.st_mode)
             options.check_size(source, status.st_size if regular else 0)
-            table = _read(Source(source, stream, options, regular and stream.tell() == 0))
+            return _read(Source(source, stream, options, regular and stream.tell() == 0), reader)
     except OSError as error:
         raise LhmcError(f"cannot read {source}: {error.strerror or error}") from None
-    if not len(table) and not table.arrays:
-        raise LhmcError(f"{source} has no rows of data; check the file, or the command before")
-    return table
 
 
-def _read(source: Source, depth: int = 0) -> Table:
+def _read(source: Source, reader: Callable[[Source], _T], depth: int = 0) -> _T:
     for magic, kind in _COMPRESSED.items():
         if re.match(magic, source.head):
-            return _decompressed(source, kind, depth)
-    formats = (importlib.import_module(f"lhmc_cli.streams.formats.{name}") for name in _FORMATS)
-    return next(own for own in formats if own.matches(source)).read(source)
+            return _decompressed(source, kind, reader, depth)
+    return reader(source)
 
 
-def _decompressed(source: Source, kind: str, depth: int) -> Table:
+def _decompressed(source: Source, kind: str, reader: Callable[[Source], _T], depth: int) -> _T:
     if depth > 1:
         raise LhmcError(f"{source} is compressed over and over; unpack it first")
     module = importlib.import_module(kind)
@@ -70,7 +82,7 @@ def _decompressed(source: Source, kind: str, depth: int) -> Table:
         with module.open(packed) as inner:
             _check_swelling(source, packed, inner)
             inner.seek(0)
-            return _read(Source(source.name, inner, source.options, False), depth + 1)
+            return _read(Source(source.name, inner, source.options, False), reader, depth + 1)
     except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", EOFError)):
         raise source.damaged(kind) from None
 
@@ -85,14 +97,17 @@ def _check_swelling(source: Source, packed: IO[bytes], inner: IO[bytes]) -> None
 
 
 def read_numbers(path: str, options: ReadOptions) -> tuple[list[str], np.ndarray]:
-    """A file that is all numbers, as its column names and one array."""
-    table = read_table(path, options)
+    return numbers_of(read_table(path, options))
+
+
+def numbers_of(table: Table) -> tuple[list[str], np.ndarray]:
+    """A table that is all numbers, as its column names and one array."""
     if not table.columns:
         if len(table.arrays) != 1:
-            raise LhmcError(f"{path} must hold one array, not {len(table.arrays)}")
+            raise LhmcError(f"{table.source} must hold one array, not {len(table.arrays)}")
         [array] = table.arrays.values()
         if array.dtype.kind not in "fiub":
-            raise LhmcError(f"{path} must hold real numbers")
+            raise LhmcError(f"{table.source} must hold real numbers")
         return [], array.astype(float)
     values = np.column_stack([table.numbers(name) for name in table.columns])
     return list(table.columns), values.ravel() if 1 in values.shape else values

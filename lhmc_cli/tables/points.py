@@ -54,7 +54,7 @@ def find_axes(
             ),
             "none",
         )
-    x = column(x, [usual, "x"], "--x")
+    x = column(x, [usual, *["mu"] * (usual == "m"), "x"], "--x")
     if unasked and yerr == "none":
         _point_to_errors(tables[0], x, y)
     return Axes(x, y, None if yerr == "none" else column(yerr, [], "--yerr"))

@@ -1,7 +1,7 @@
 """The runs that a model tool is asked for, from its options or from a table."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import product
@@ -10,8 +10,11 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model import ranges
-from lhmc_cli.model.observables import Observable, parse_observable
-from lhmc_cli.model.runs import COLUMNS, Run, parse_run
+from lhmc_cli.model.geometry import Network, network
+from lhmc_cli.model.observables import Observable, check_meaning, parse_observable
+from lhmc_cli.model.parse import MASSES, parse_run
+from lhmc_cli.model.runs import COLUMNS, Run
+from lhmc_cli.model.schemes import Loader
 from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.table import Table, from_records, listing, to_number
 from lhmc_cli.tables import stages
@@ -27,12 +30,47 @@ class Request:
     named: bool = field(compare=False)  # whether the observable was asked for, or is the default
 
 
-def given_lists(order: str | None, **options: str | None) -> dict[str, list[str]]:
+def given_lists(
+    order: str | None, graph: str | None, precision: str | None, **options: str | None
+) -> dict[str, list[str]]:
     """The values of each run option that was given, under the name of its column."""
+    options["lambda"] = options.pop("coupling")
     lists = {name: ranges.expand(value) for name, value in options.items() if value is not None}
+    if len(set(MASSES) & set(lists)) > 1:
+        raise UsageError("-m, --m2 and --mu each give the mass; use one of them")
+    files = [
+        f"{kind}:{path}" for kind, path in [("graph", graph), ("precision", precision)] if path
+    ]
+    if files and (len(files) > 1 or {"geometry", "L", "d"} & set(lists)):
+        raise UsageError(
+            "--graph or --precision fixes the geometry; leave out --boundary, -L, -d and the other"
+        )
+    if files:
+        lists["geometry"] = files
     if order is not None:
         lists["scheme"] = [*lists.get("scheme", []), f"order:{order}"]
     return {name: lists[name] for name in [*COLUMNS, "every", "observable"] if name in lists}
+
+
+def from_options(given: dict[str, list[str]]) -> bool:
+    """Whether the options are enough for runs, so that no table is read."""
+    return bool(set(MASSES) & set(given)) or any(":" in own for own in given.get("geometry", []))
+
+
+def _network(options: ReadOptions, kind: str, path: str) -> Network:
+    from lhmc_cli.streams.networks import read_network
+
+    return network(
+        kind,
+        path,
+        *read_network(path, replace(options, known=frozenset(), table=None), kind == "graph"),
+    )
+
+
+def _parser(options: ReadOptions) -> tuple[Callable[[dict[str, str]], Run], Loader]:
+    """Both read each file once."""
+    load = cache(partial(_load, options))
+    return partial(parse_run, load=load, networks=cache(partial(_network, options))), load
 
 
 def with_scalars(table: Table) -> Table:
@@ -70,7 +108,7 @@ def gather(
     given: dict[str, list[str]], tables: list[Table], options: ReadOptions, size: str | None
 ) -> list[Request]:
     """Options multiply each row of the tables. ``size`` is the default L, if the tool has one."""
-    load = cache(partial(_load, options))
+    parse, load = _parser(options)
     rows = [row for table in tables for row in _rows(table, given)] if tables else [("", {}, None)]
     total = len(rows) * math.prod(map(len, given.values()))
     if total > ranges.MAX_VALUES:
@@ -78,16 +116,17 @@ def gather(
     for table in filter(has_matrices, tables):
         from lhmc_cli.tables.verify import verify
 
-        verify(table, lambda cells: parse_run(cells, load))
+        verify(table, parse)
     requests = []
     for where, own, _ in rows:
         for values in product(*given.values()):
             cells = _overridden(own, dict(zip(given, values, strict=True)))
-            if "L" not in cells and size is None:
+            if "L" not in cells and size is None and ":" not in cells.get("geometry", ""):
                 raise UsageError("the lattice size is missing; give -L, or a column L")
             try:
-                run = parse_run({"L": str(size), **cells}, load)
+                run = parse({"L": size or "inf", **cells})
                 observable = parse_observable(cells.get("observable", "mag2"), run.lattice, load)
+                check_meaning(observable, run.geometry)
             except LhmcError as error:
                 raise type(error)(f"{where}{error}") from None
             if size is None and not run.lattice.finite:
@@ -98,11 +137,11 @@ def gather(
 
 def exact_values(tables: list[Table], options: ReadOptions) -> dict[Request, float]:
     """The exact A that came in, under the run and observable that each belongs to."""
-    load, found = cache(partial(_load, options)), {}
+    (parse, load), found = _parser(options), {}
     for table in tables:
         for _, cells, exact in _rows(table, {}) if stages.stage(table) in ("exact", "acf") else ():
             if exact is not None:
-                run = parse_run({"L": "inf", **cells}, load)
+                run = parse({"L": "inf", **cells})
                 observable = parse_observable(cells["observable"], run.lattice, load)
                 found[Request(run, observable, True)] = exact
     return found
@@ -114,8 +153,14 @@ def _overridden(own: dict[str, str], options: dict[str, str]) -> dict[str, str]:
     if "zeta" in options:
         cells.pop("tuning", None)
         cells.pop("sweeps", None)
-    elif set(options) & {"d", "L", "scheme"} and "fixed" not in own.get("tuning", "fixed"):
+    elif set(options) & {"d", "L", "scheme", "lambda", "geometry"} and "fixed" not in own.get(
+        "tuning", "fixed"
+    ):
         cells["zeta"] = own["tuning"]
+    if "scheme" in options and "sweeps" in cells:  # the spacing stays, though a step may not
+        sweeps = to_number(cells["sweeps"]) or 0
+        before, after = (1 + (c.get("scheme", "").lower() == "symmetric") for c in (own, cells))
+        cells["sweeps"] = f"{sweeps * after / before:.0f}" if before != after else cells["sweeps"]
     if "x" in options.get("L", "") and "d" not in options:
         cells.pop("d", None)
     return cells
@@ -128,9 +173,10 @@ def _rows(
     stages.reject(table, ["series"], "send a series to lhmc-acf")
     stages.reject(table, ["fit", "fitted", "exponents"], "it holds no runs")
     columns = stages.run_columns(table)
-    if "m" not in columns and "M" in table.arrays:
+    weighed = bool({*MASSES, "geometry"} & set(columns))
+    if not weighed and "M" in table.arrays:
         raise LhmcError(f"{table.source} is a sampler, not a run; give it alone to lhmc-exact")
-    if "m" not in columns:
+    if not weighed:
         found = listing(list(table.columns or table.arrays))
         raise LhmcError(f"{table.source} lists no runs: it has {found} but no column m; {HINT}")
     if has_matrices(table) and (conflicts := set(given) - {"observable", "every"}):
@@ -147,6 +193,7 @@ def _rows(
         for name in ("m", "L", "zeta", "scheme"):
             if (
                 cells.get(name) == ""
+                and not (name in ("m", "L") and ":" in cells.get("geometry", ""))
                 and name not in given
                 and not (name == "zeta" and cells.get("tuning"))
             ):
@@ -157,8 +204,13 @@ def _rows(
 
 def with_best(request: Request, max_seconds: float, rounded: bool = True) -> Request:
     """The request with its ζ found, if that is still to do."""
-    if request.run.zetas:
+    run, observable = request.run, request.observable
+    if run.zetas:
         return request
+    if run.quartic:
+        from lhmc_cli.simulate import pilot_best
+
+        return replace(request, run=pilot_best(run, observable))
     from lhmc_cli.exact.optimum import search
 
-    return replace(request, run=search(request.run, request.observable, max_seconds, rounded))
+    return replace(request, run=search(run, observable, max_seconds, rounded))

@@ -1,9 +1,7 @@
 """Which stage of the pipeline wrote a table, and the cells that name its runs."""
 
-from collections.abc import Iterable
-
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.model.runs import COLUMNS, Run
+from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.table import Rows, Table, typed
 
 # Each kind of table: the columns that tell it, and the command that writes it.
@@ -18,8 +16,17 @@ _STAGES = {
     "exact": (("observable", "A", "tau_int"), "lhmc-exact"),
     "series": (("scheme", "zeta", "chain", "sweep"), "lhmc-simulate"),
 }
-OPTIONAL = ("tuning", "sweeps")  # run columns that may be empty
-KNOWN = [*COLUMNS, "observable", "A", "A_err", "chain", "sweep", "method"]
+_REAL = ("m", "m2", "lambda", "mu", "zeta")
+OPTIONAL = ("d", "tuning", "sweeps")  # run columns that may be empty
+KNOWN = [
+    *(name for name in COLUMNS if name not in ("m2", "lambda", "mu", "geometry")),
+    "observable",
+    "A",
+    "A_err",
+    "chain",
+    "sweep",
+    "method",
+]
 
 
 def stage(table: Table) -> str | None:
@@ -32,9 +39,14 @@ def reject(table: Table, stages: list[str], remedy: str) -> None:
 
 
 def run_columns(table: Table) -> dict[str, str]:
-    """From our name for each run column that the table has, to the table's own spelling."""
-    found = {name: table.find(name) for name in COLUMNS}
-    return {name: own for name, own in found.items() if own is not None}
+    """From our name for each run column that the table has, to the table's own spelling.
+
+    In a table with ``m``, and in anyone's table without ``lambda``, a column mu or m2 is data.
+    """
+    found = {name: own for name in COLUMNS if (own := table.find(name)) is not None}
+    if "m" in found or "lambda" not in found:
+        found = {name: own for name, own in found.items() if name not in ("m2", "mu")}
+    return found
 
 
 def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, str | int | float]:
@@ -42,13 +54,19 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
     row = table.row(rows, 0)
     cells = {name: typed(table.cell(own, row)) for name, own in columns.items()}
     for name, cell in cells.items():
-        if name in ("d", "m", "sweeps") and isinstance(cell, str) and table.has("scheme"):
+        if name == "d" and cell == "":  # the run is on a graph
+            continue
+        if name in ("d", "sweeps", *_REAL[:-1]) and isinstance(cell, str) and table.has("scheme"):
             raise table.fault(columns[name], row, "is not a finite number")
-        if name in ("m", "zeta") and isinstance(cell, int):
+        if name in _REAL and isinstance(cell, int):
             cells[name] = float(cell)
         elif name in ("d", "L", "sweeps") and isinstance(cell, float) and cell.is_integer():
             cells[name] = int(cell)
-        elif name in ("scheme", "tuning", "L") and isinstance(cell, str) and ":" not in cell:
+        elif (
+            name in ("geometry", "scheme", "tuning", "L")
+            and isinstance(cell, str)
+            and ":" not in cell
+        ):
             cells[name] = cell.lower()
     return cells
 
@@ -68,12 +86,6 @@ def describe(cells: dict) -> str:
 
 def has_matrices(table: Table) -> bool:
     return stage(table) == "matrix" or "M" in table.arrays
-
-
-def column_names(runs: Iterable[Run]) -> list[str]:
-    """``sweeps`` is written only if some step has more than one."""
-    several = any(max(len(run.zetas), 1) * run.every > 1 for run in runs)
-    return [name for name in COLUMNS if several or name != "sweeps"]
 
 
 def array_key(name: str, index: int, runs: int) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.exact.limits import require_free
 from lhmc_cli.exact.matrices import pieces
 from lhmc_cli.exact.matrices.factors import Sparse
 from lhmc_cli.model.runs import Run
@@ -23,9 +24,13 @@ def verify(table: Table, parse: Callable[[dict[str, str]], Run]) -> None:
     claimed: set[str] = set()
     for index, rows in enumerate(groups):
         row = table.row(rows, 0)
-        run = parse({"L": "inf"} | {name: table.cell(own, row) for name, own in columns.items()})
+        run = parse(
+            {"L": "inf"}
+            | {name: cell for name, own in columns.items() if (cell := table.cell(own, row))}
+        )
         if not (run.lattice.finite and run.zetas):
             raise LhmcError(f"{table.source}: matrices need a finite L and a number for zeta")
+        require_free(run)
         expected = _Expected(run, table.cell("basis", row) if table.has("basis") else "position")
         if table.has("matrix", "row", "col", "value"):
             pairs = _listed(table, rows, expected)
@@ -49,7 +54,7 @@ class _Expected:
     def dense(self, name: str) -> np.ndarray | None:
         piece = pieces.OWNERS.get(name)
         if piece and piece not in self.built:
-            pieces.check(self.run, piece)
+            pieces.check(self.run, piece, self.basis)
             self.built[piece] = pieces.build(self.run, piece, self.basis)
         return self.built[piece].get(name) if piece else None
 

@@ -14,7 +14,7 @@ import pytest
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.exact.optimum import search
 from lhmc_cli.model.observables import as_observable
-from lhmc_cli.model.runs import make_run
+from lhmc_cli.model.parse import make_run
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.parameters import fingerprint
 from tests.tools import ENV, ROOT, call, fails, refuses, run, shell

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from lhmc_cli import LhmcError
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import parse_observable
+from lhmc_cli.model.parse import parse_run
 from lhmc_cli.model.ranges import expand
-from lhmc_cli.model.runs import parse_run
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ import pytest
 from lhmc_cli.compiled.vectors import aligned
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
-from lhmc_cli.simulate.jobs import first_state, make_jobs
+from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.kernels.noise import normals, uniforms
 from lhmc_cli.simulate.kernels.rows import BLOCK
+from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
 from tests.brute import Brute
 

@@ -11,8 +11,9 @@ from scipy import stats
 
 from lhmc_cli.compiled.vectors import aligned, load, sqrt, store
 from lhmc_cli.model import make_run
-from lhmc_cli.simulate.jobs import first_state, make_jobs
+from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.kernels.noise import normals, on_circle, radius_squared, uniforms, xoshiro
+from lhmc_cli.simulate.start import first_state
 
 MASK = 2**64 - 1
 

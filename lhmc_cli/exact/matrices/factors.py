@@ -29,22 +29,52 @@ def stencil(lattice: Lattice, diagonal: float, links: np.ndarray | float) -> Spa
     columns = np.hstack([sites, lattice.neighbours()])
     values = np.empty(columns.shape)
     values[:, 0], values[:, 1:] = diagonal, links
-    used = values != 0
-    keys, labels = np.unique((sites * volume + columns)[used], return_inverse=True)
-    return Sparse(*np.divmod(keys, volume), np.bincount(labels, values[used]))
+    return _summed(sites * volume + columns, values, volume)
 
 
-def _earlier(run: Run) -> np.ndarray:
-    """Whether each neighbour of each site is updated before it."""
-    rank = np.argsort(run.scheme.order(run.lattice))
-    return rank[run.lattice.neighbours()] < rank[:, None]
+def diagonal_of(run: Run) -> np.ndarray:
+    """D."""
+    return run.m2 + run.geometry.links(run.lattice).diagonal
 
 
-def new_part(run: Run, zeta: Zeta) -> Sparse:
+def _assembled(run: Run, diagonal: np.ndarray | float, zeta: float, side: int = 0) -> Sparse:
+    """With ζW/D off the diagonal: all of it, or toward earlier (−1) or later (1) sites."""
+    links, volume = run.geometry.links(run.lattice), run.lattice.volume
+    rows = np.repeat(np.arange(volume), np.diff(links.start))
+    values = zeta / (run.m2 + links.diagonal)[rows] * links.weight
+    if side:
+        rank = np.argsort(run.order())
+        values *= side * (rank[links.neighbour] - rank[rows]) > 0
+    keys = np.r_[np.arange(volume) * (volume + 1), rows * volume + links.neighbour]
+    return _summed(keys, np.r_[np.broadcast_to(diagonal, volume), values], volume)
+
+
+def _summed(keys: np.ndarray, values: np.ndarray, volume: int) -> Sparse:
+    keys, labels = np.unique(keys[values != 0], return_inverse=True)
+    return Sparse(*np.divmod(keys, volume), np.bincount(labels, values[values != 0]).astype(float))
+
+
+def new_part(run: Run, zeta: Zeta, direction: int = 1) -> Sparse:
     """N: the neighbours that this sweep has already updated."""
-    return stencil(run.lattice, 0, run.hop(zeta) * _earlier(run))
+    return _assembled(run, 0, zeta.value, -direction)
 
 
-def old_part(run: Run, zeta: Zeta) -> Sparse:
+def old_part(run: Run, zeta: Zeta, direction: int = 1) -> Sparse:
     """O: the site itself, and the neighbours still to come."""
-    return stencil(run.lattice, 1 - zeta.value, run.hop(zeta) * ~_earlier(run))
+    return _assembled(run, 1 - zeta.value, zeta.value, direction)
+
+
+def noise_part(run: Run, zeta: Zeta) -> Sparse:
+    """P̄, which is diagonal."""
+    return _assembled(run, np.sqrt(zeta.value * zeta.gap / diagonal_of(run)), 0)
+
+
+def mean_hit(run: Run, zeta: Zeta) -> Sparse:
+    """I − ζD⁻¹Q/V: the mean over the site of a single-site update."""
+    share = zeta.value / run.lattice.volume
+    return _assembled(run, 1 - share, share)
+
+
+def sweeps_of(run: Run) -> list[tuple[Zeta, int]]:
+    """Each sweep of a cycle, with its direction."""
+    return [(zeta, direction) for zeta in run.zetas for direction in run.scheme.directions]

@@ -100,7 +100,7 @@ def _expansion(run: Run, basis: str) -> Arrays:
     return {**arrays, "distance": np.array(distance)}
 
 
-_FIXED = ("lex", "even-odd", "local-lex", "order", "random-lex")
+_FIXED = ("lex", "even-odd", "local-lex", "order", "random-lex", "symmetric", "colour")
 # Each piece: its builder, its schemes (None for all), and whether it describes a single sweep.
 PIECES: dict[str, tuple[Callable[[Run, str], Arrays], tuple[str, ...] | None, bool]] = {
     "update": (_update, None, False),
@@ -118,14 +118,19 @@ OWNERS |= {"M_p": "blocks", "P_p": "blocks", "H": "hadamard"}
 OWNERS |= dict.fromkeys(["MD", "G1", "M_expansion", "distance"], "expansion")
 
 
-def check(run: Run, piece: str) -> float:
+def check(run: Run, piece: str, basis: str) -> float:
     """Refuse a piece that the run lacks or that is too large; else give its size in entries."""
     _, schemes, single = PIECES[piece]
     volume = run.lattice.volume
+    if not run.geometry.periodic and (
+        basis == "momentum" or piece in ("R", "blocks", "hadamard", "expansion")
+    ):
+        what = "the momentum basis" if basis == "momentum" else f"the piece '{piece}'"
+        raise LhmcError(f"{what} needs translations, so a periodic lattice; try --piece update")
     if schemes is not None and run.scheme.kind not in schemes:
         raise LhmcError(f"{run.scheme.name} has no piece '{piece}'; it needs -s {schemes[0]}")
     if single and run.sweeps > 1:
-        raise LhmcError(f"the piece '{piece}' belongs to a single sweep; give one zeta")
+        raise LhmcError(f"the piece '{piece}' belongs to a single sweep; give one zeta and -s lex")
     if piece in ("R", "expansion") and not run.lattice.cubic:
         raise LhmcError(f"the piece '{piece}' needs equal extents, not L = {run.lattice.label}")
     limit = {"quadratic": update.MAX_QUADRATIC, "blocks": MAX_SPARSE}.get(piece, MAX_DENSE)
@@ -146,12 +151,12 @@ def build(run: Run, piece: str, basis: str) -> Arrays:
 def sparse(run: Run) -> dict[str, factors.Sparse]:
     """The factors of each sweep in the position basis; those of a later sweep end in its number."""
     found = {}
-    for i, zeta in enumerate(run.zetas):
+    for i, (zeta, direction) in enumerate(factors.sweeps_of(run)):
         suffix = str(i + 1) if i else ""
         if run.scheme.kind == "random":
-            found[f"hit{suffix}"] = update.mean_hit(run, zeta)
+            found[f"hit{suffix}"] = factors.mean_hit(run, zeta)
             continue
-        found[f"O{suffix}"] = factors.old_part(run, zeta)
-        found[f"N{suffix}"] = factors.new_part(run, zeta)
-        found[f"Pbar{suffix}"] = factors.stencil(run.lattice, run.noise(zeta), 0)
+        found[f"O{suffix}"] = factors.old_part(run, zeta, direction)
+        found[f"N{suffix}"] = factors.new_part(run, zeta, direction)
+        found[f"Pbar{suffix}"] = factors.noise_part(run, zeta)
     return found

@@ -25,16 +25,17 @@ def to_position(lattice: Lattice, A: np.ndarray) -> np.ndarray:
     return to_momentum(lattice, A.conj()).real
 
 
-def sweep(run: Run, zeta: Zeta) -> tuple[np.ndarray, np.ndarray]:
+def sweep(run: Run, zeta: Zeta, direction: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """M and P of one sweep in the scheme's order (eq:x1)."""
     volume = run.lattice.volume
-    inverse = np.linalg.inv(np.eye(volume) - factors.new_part(run, zeta).dense(volume))
-    return inverse @ factors.old_part(run, zeta).dense(volume), run.noise(zeta) * inverse
+    inverse = np.linalg.inv(np.eye(volume) - factors.new_part(run, zeta, direction).dense(volume))
+    O, noise = factors.old_part(run, zeta, direction), factors.noise_part(run, zeta)
+    return inverse @ O.dense(volume), inverse * np.bincount(noise.row, noise.data, volume)
 
 
 def update(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """M and P of a step. P has V columns for each sweep, since each draws its own noise."""
-    sweeps = [sweep(run, zeta) for zeta in run.zetas] * run.every
+    sweeps = [sweep(run, *own) for own in factors.sweeps_of(run)] * run.every
     M, P = sweeps[0]
     for later, noise in sweeps[1:]:
         M, P = later @ M, np.hstack([later @ P, noise])
@@ -45,15 +46,12 @@ def _step(run: Run, sweeps: list[np.ndarray]) -> np.ndarray:
     return np.linalg.matrix_power(reduce(lambda first, then: then @ first, sweeps), run.every)
 
 
-def mean_hit(run: Run, zeta: Zeta) -> factors.Sparse:
-    """I − tQ/V: the mean over the site of a single-site update."""
-    volume = run.lattice.volume
-    return factors.stencil(run.lattice, 1 - zeta.value / volume, run.hop(zeta) / volume)
-
-
 def mean_update(run: Run) -> np.ndarray:
-    """The mean M of a randomised scheme. It is diagonal in momentum."""
+    """The mean M of a randomised scheme. On a periodic lattice it is diagonal in momentum."""
     lattice, volume = run.lattice, run.lattice.volume
+    if not run.geometry.periodic:
+        hits = (factors.mean_hit(run, zeta).dense(volume) for zeta in run.zetas)
+        return _step(run, [np.linalg.matrix_power(hit, volume) for hit in hits])
     diagonal = np.ones(volume, complex)
     for zeta in run.zetas:
         if run.scheme.kind == "random":
@@ -75,13 +73,13 @@ def quadratic(run: Run) -> np.ndarray:
     """M^Q, the mean of M⊗M. Row xV + y is the monomial φ_x φ_y."""
     lattice, volume = run.lattice, run.lattice.volume
     sweeps = []
-    for zeta in run.zetas:
+    for zeta, direction in factors.sweeps_of(run):
         if run.scheme.kind == "random":
-            tQ = factors.stencil(lattice, zeta.value, -run.hop(zeta)).dense(volume)
+            tQ = volume * (np.eye(volume) - factors.mean_hit(run, zeta).dense(volume))
             hits = np.eye(volume) - np.eye(volume)[:, :, None] * tQ[:, None, :]
             sweeps.append(np.linalg.matrix_power(_mean_square(hits), volume))
         else:
-            M = sweep(run, zeta)[0]
+            M = sweep(run, zeta, direction)[0]
             origins = lattice.coordinates()[: volume if run.scheme.randomised else 1]
             shifts = map(lattice.shifted, origins)
             sweeps.append(_mean_square(np.array([M[np.ix_(s, s)] for s in shifts])))
@@ -94,4 +92,5 @@ def hadamard(run: Run) -> np.ndarray:
         return _step(
             run, [np.abs(to_momentum(run.lattice, sweep(run, z)[0])) ** 2 for z in run.zetas]
         )
-    return np.abs(to_momentum(run.lattice, _step(run, [sweep(run, z)[0] for z in run.zetas]))) ** 2
+    M = _step(run, [sweep(run, *own)[0] for own in factors.sweeps_of(run)])
+    return np.abs(to_momentum(run.lattice, M)) ** 2

@@ -54,3 +54,11 @@ def squares(run: Run, form: Quadratic) -> Exponentials:
     lam = corners(run)
     rate = random_decay(run, lam)[0] if run.scheme.kind == "random" else lex_decay(run, lam)
     return Exponentials(2 * (np.array([form.mag2, form.stag2]) / lam) ** 2, 2 * rate)
+
+
+def sparse_linear(run: Run, a: np.ndarray) -> Exponentials:
+    """One sweep in any order has A = −½ + r(2 − ζ)/2ζ. This is one pole with that sum."""
+    Q, [zeta] = run.precision(), run.zetas
+    v = Q.solve(a)
+    r = (v @ (Q.D * v)) / (a @ v)
+    return Exponentials(a @ v, *from_deficit(np.array(2 / (1 + r * zeta.gap / zeta.value))))

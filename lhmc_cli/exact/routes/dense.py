@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lhmc_cli.exact.algebra.cholesky import Whitened
 from lhmc_cli.exact.algebra.hartley import step_deficit, whitened
 from lhmc_cli.exact.algebra.modes import NO_OVERLAP, eigenmodes, resolved
 from lhmc_cli.exact.covariance import Covariance, Poles, compose, iterate
@@ -57,3 +58,8 @@ class DenseLinear(Covariance):
 def linear(run: Run, form: Linear) -> Covariance:
     a = whitened(run, form.vector(run.lattice))
     return DenseLinear(step_deficit(run), a, a)
+
+
+def sparse_linear(run: Run, a: np.ndarray) -> Covariance:
+    basis = Whitened(run)
+    return DenseLinear(basis.deficit(), *[basis.vector(a)] * 2)

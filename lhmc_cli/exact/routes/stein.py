@@ -6,8 +6,10 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import Refused
+from lhmc_cli.exact.algebra.cholesky import Whitened
 from lhmc_cli.exact.algebra.hartley import kernel, step_deficit
 from lhmc_cli.exact.algebra.modes import dagger, eigenmodes, resolved
+from lhmc_cli.exact.algebra.sparse_forms import SparseForm
 from lhmc_cli.exact.covariance import Covariance, Poles, iterate, joined
 from lhmc_cli.exact.forms import Quadratic
 from lhmc_cli.model.runs import Run
@@ -68,3 +70,9 @@ class DenseQuadratic(Covariance):
 def quadratic(run: Run, form: Quadratic) -> Covariance:
     K = kernel(run, form)[None]
     return DenseQuadratic(step_deficit(run)[None], K, 2 * K)
+
+
+def sparse_quadratic(run: Run, form: SparseForm) -> Covariance:
+    basis = Whitened(run)
+    K = basis.kernel(form)[None]
+    return DenseQuadratic(basis.deficit()[None], K, 2 * K)

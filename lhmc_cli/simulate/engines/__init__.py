@@ -6,10 +6,13 @@ It is made from a run, its number of chains and the sums to record, and is an ``
 
 from typing import Protocol
 
+from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import State
 from lhmc_cli.simulate.measure import Recorded
 
 
 class Engine(Protocol):
-    def advance(self, state: State, steps: int) -> tuple[State, Recorded]:
-        """The state after so many more steps, and the sums after each."""
+    def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
+        """The state after so many more steps, and the sums after each. The run may differ from
+        the one that it was made from in ζ and in its spacing.
+        """

@@ -15,10 +15,9 @@ from lhmc_cli.simulate.measure import Recorded, Sums
 
 class Periodic:
     def __init__(self, run: Run, chains: int, sums: Sums) -> None:
-        self.run, self.sums = run, sums
+        self.sums = sums
         self.layout = layout = Layout.of(run, chains)
         self.plan = sweep_plan(run, layout)
-        self.weights = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
         self.spare = aligned(layout.rows * run.scheme.randomised, layout.stride)
         # Each bond is a key, a displacement, and whether it is summed as a squared difference.
         d, rows = run.lattice.d, layout.rows
@@ -30,7 +29,7 @@ class Periodic:
         # The size of a mode does not depend on where random-lex has left the origin.
         modes = [key for key in sums.probes if isinstance(key, tuple) and key[0] in ("cos", "sin")]
         probes = [*modes, *(key for key in sums.probes if key not in modes)]
-        self.keys = ["sum", *(key for key, _, _ in bonds), *probes]
+        self.keys = ["sum", *(key for key, _, _ in bonds), *probes, "fourth"]
         places = [layout.displaced(r) for _, r, _ in bonds]
         packed = np.array([layout.pack(sums.probes[key][None]) for key in probes])
         self.meters = Meters(
@@ -40,9 +39,10 @@ class Periodic:
             np.array([difference for _, _, difference in bonds], bool),
             packed.reshape(-1, rows, layout.stride),
             len(modes),
+            "fourth" in sums.names,
         )
 
-    def advance(self, state: State, steps: int) -> tuple[State, Recorded]:
+    def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
         layout, names = self.layout, self.sums.names
         field, generators = layout.pack(state.fields), state.generators.copy()
         out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))
@@ -53,15 +53,16 @@ class Periodic:
             field.reshape(-1),
             self.spare,
             generators,
-            self.weights,
-            self.run.every,
+            np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas]),
+            run.every,
             self.meters,
             out if layout.lanes else out.reshape(steps, -1),
             snapshots,
         )
         recorded = {key: out[:, i] for i, key in enumerate(self.keys)}
+        recorded["rejected"] = np.zeros_like(recorded["sum"])
         if "links" in names:
-            recorded["links"] = reduce(np.add, (recorded[mu] for mu in range(self.run.lattice.d)))
+            recorded["links"] = reduce(np.add, (recorded[mu] for mu in range(run.lattice.d)))
         if "fields" in names:
             recorded["fields"] = layout.unpack(snapshots)
         fields = layout.unpack(self.spare if moved else field).copy()

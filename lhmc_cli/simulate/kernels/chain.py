@@ -1,13 +1,17 @@
-"""The loop over steps: sweep, then measure. The type of the plan selects what is compiled."""
+"""The periodic free field's loop over steps: sweep, then measure.
+
+The type of the plan selects what is compiled.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
 
-from lhmc_cli.compiled.cache import kernel, piece
+from lhmc_cli.compiled.cache import INLINE, kernel, piece
 from lhmc_cli.compiled.vectors import LANES, first, fma, load, peek, put, shuffle, splat, store
 from lhmc_cli.simulate.kernels import rows, sites
+from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
 
 
 class Lex(NamedTuple):
@@ -65,7 +69,8 @@ class Random(NamedTuple):
 
 
 class Meters(NamedTuple):
-    """What to record, in this order: Σφ; Σφφ′, or Σ(φ − φ′)², for each bond; w·φ for each probe.
+    """What to record, in this order: Σφ; Σφφ′, or Σ(φ − φ′)², for each bond; w·φ for each probe;
+    Σφ⁴ if ``fourth``.
 
     Probes from ``fixed_from`` on, and snapshots, depend on where the origin is.
     """
@@ -76,6 +81,7 @@ class Meters(NamedTuple):
     bond_differences: np.ndarray
     probes: np.ndarray
     fixed_from: int
+    fourth: bool
 
 
 def _sweep(plan: Any, field: Any, flat: Any, state: Any, weights: Any) -> None:
@@ -86,7 +92,7 @@ def _move(plan: Any, field: Any, spare: Any, state: Any, draw: bool) -> Any:
     raise NotImplementedError("compiled only")
 
 
-@overload(_sweep, jit_options={"_nrt": False, "forceinline": True})
+@overload(_sweep, jit_options=INLINE)
 def _choose_sweep(plan, field, flat, state, weights):  # type: ignore[no-untyped-def]
     kind = plan.instance_class
     if kind in (Ordered, Random):
@@ -97,7 +103,7 @@ def _choose_sweep(plan, field, flat, state, weights):  # type: ignore[no-untyped
     return lambda plan, field, flat, state, weights: sweep(plan, field, state, weights)
 
 
-@overload(_move, jit_options={"_nrt": False, "forceinline": True})
+@overload(_move, jit_options=INLINE)
 def _choose_move(plan, field, spare, state, draw):  # type: ignore[no-untyped-def]
     def move(plan, field, spare, state, draw):  # type: ignore[no-untyped-def]
         rows.move_origin(plan, field, spare, state, draw)
@@ -127,15 +133,6 @@ def _record(out: np.ndarray, k: int, total: Any) -> None:
 
 
 @piece
-def _sum(field: np.ndarray) -> Any:
-    """Two running sums, to halve the wait for each addition."""
-    total, other = splat(0.0), splat(0.0)
-    for i in range(0, field.size, 2 * LANES):  # may read the zeros past the end
-        total, other = total + load(field, i), other + load(field, i + LANES)
-    return total + other
-
-
-@piece
 def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
     count, stride = field.shape
     difference, total = meters.bond_differences[b], splat(0.0)
@@ -152,14 +149,6 @@ def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
                 here = there = here - there
             total = fma(here, there, total)
         how, then = then, how
-    return total
-
-
-@piece
-def _dot(field: np.ndarray, probes: np.ndarray, k: int) -> Any:
-    total = splat(0.0)
-    for i in range(0, field.size, LANES):
-        total = fma(load(probes, k * field.size + i), load(field, i), total)
     return total
 
 
@@ -187,7 +176,7 @@ def advance(
             for w in range(len(weights)):
                 field, spare = _move(plan, field, spare, state, True)
                 _sweep(plan, field, flat, state, (weights[w, 0], weights[w, 1], weights[w, 2]))
-        _record(out[step], 0, _sum(field))
+        _record(out[step], 0, field_sum(field))
         for b in range(bonds):
             _record(out[step], 1 + b, _bond(field, meters, b))
         for k in range(probes + 1):
@@ -195,7 +184,9 @@ def advance(
             if k == meters.fixed_from and (k < probes or len(snapshots) or last):
                 field, spare = _move(plan, field, spare, state, False)
             if k < probes:
-                _record(out[step], 1 + bonds + k, _dot(field, meters.probes, k))
+                _record(out[step], 1 + bonds + k, probe(field, meters.probes, k))
+        if meters.fourth:
+            _record(out[step], 1 + bonds + probes, power_sum(field, 4))
         if len(snapshots):
             for i in range(0, field.size, LANES):
                 store(snapshots, step * field.size + i, load(field, i))

@@ -19,7 +19,7 @@ from lhmc_cli.streams.text.lines import (
     split,
     with_point,
 )
-from lhmc_cli.streams.text.names import column_names, names_something
+from lhmc_cli.streams.text.names import names_over, names_something
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -60,7 +60,7 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
             names = ["", *names]  # R's row names have no heading
     else:
         above = next((i for i in reversed(range(start)) if names_something(lines[i])), None)
-        names = [] if above is None else column_names(lines[above], lines[start], separator)
+        names = [] if above is None else names_over(lines[above], lines[start], separator)
         if above is None or len(names) != width:
             names = [""] * width
         elif is_comment(lines[above]):

@@ -22,7 +22,7 @@ from lhmc_cli.streams.text.lines import (
     split,
     with_point,
 )
-from lhmc_cli.streams.text.names import column_names, means_count, means_time, names_something
+from lhmc_cli.streams.text.names import means_count, means_time, names_over, names_something
 from lhmc_cli.streams.text.parser import HEADER, misfit, parse_lines
 
 _FEWEST = 8  # rows; fewer numbers in a block are part of the messages
@@ -87,7 +87,7 @@ class Log:
                 break
             if self.shapes[i]:
                 continue
-            names = column_names(self._untagged(i, shape), row, self.separator)
+            names = names_over(self._untagged(i, shape), row, self.separator)
             if (
                 names
                 and not _is_sentence(names)

@@ -26,7 +26,7 @@ def names_something(line: str) -> bool:
     return bool(re.search(r"\w", line)) and not line.startswith("#! SET")
 
 
-def column_names(line: str, row: str, separator: str | None) -> list[str]:
+def names_over(line: str, row: str, separator: str | None) -> list[str]:
     """A name for each cell of the row, or none if the line is no header of it."""
     text = re.sub(r"^\s*[#%!@]+(\s*FIELDS\b)?", lambda match: " " * len(match[0]), line)
     width = len(split(row, separator))

@@ -1,0 +1,68 @@
+"""An observable on any geometry: a·φ, and φᵀKφ with K a sparse matrix plus a few squares."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lhmc_cli.errors import Refused
+from lhmc_cli.exact.forms import Higher, split
+from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.runs import Run
+
+
+@dataclass(frozen=True)
+class SparseForm:
+    """φᵀKφ = Σ w (v·φ)² + ``energy`` ½φᵀQφ + ``phi2`` φ·φ + Σ w φ·(φ shifted)."""
+
+    squares: list[tuple[float, np.ndarray]]
+    energy: float = 0
+    phi2: float = 0
+    shifts: list[tuple[float, np.ndarray]] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.squares or self.extensive)
+
+    @property
+    def extensive(self) -> bool:
+        return bool(self.energy or self.phi2 or self.shifts)
+
+    def dense(self, Q: np.ndarray) -> np.ndarray:
+        K = self.energy / 2 * Q + self.phi2 * np.eye(len(Q))
+        for weight, v in self.squares:
+            K += weight * np.outer(v, v)
+        for weight, shifted in self.shifts:
+            K[np.arange(len(Q)), shifted] += weight
+        return (K + K.T) / 2
+
+
+def uniform(run: Run) -> np.ndarray:
+    """The a of mag."""
+    return np.full(run.lattice.volume, run.lattice.volume**-0.5)
+
+
+def effective_mass(run: Run) -> float:
+    """1/√⟨M²⟩, which is m wherever the rows of Q − m² sum to zero."""
+    return float(uniform(run) @ run.precision().solve(uniform(run))) ** -0.5
+
+
+def sparse_split(observable: Observable, run: Run) -> tuple[np.ndarray | None, SparseForm, Higher]:
+    """As ``forms.split``. The linear part is its vector, if there is one."""
+    lattice, kinds = run.lattice, {term.kind for term in observable.terms}
+    if "spectrum" in kinds:
+        raise Refused(f"spectrum has no exact route under {run.scheme.name}; use lhmc-simulate")
+    mass = effective_mass(run) if kinds & {"mag4", "abs-mag"} else 1.0
+    linear, form, higher = split(observable, replace(run, mass=mass))
+    a = np.zeros(lattice.volume) + (linear.vector(lattice) if linear else 0)
+    for term in observable.terms:
+        a[list(term.vector if term.kind == "site" else ())] += 1
+    squares = [(form.mag2, uniform(run))] if form.mag2 else []
+    squares += [(form.stag2, lattice.stagger())] if form.stag2 else []
+    for p, weight in form.modes.items():
+        squares += [(weight / lattice.volume, wave(lattice.phase(p))) for wave in (np.cos, np.sin)]
+    shifts = [(w / lattice.volume, lattice.shifted(r)) for r, w in form.corr.items() if any(r)]
+    phi2 = form.corr.get((0,) * lattice.d, 0) / lattice.volume
+    return (
+        a if a.any() else None,
+        SparseForm([s for s in squares if s[1].any()], form.energy, phi2, shifts),
+        higher,
+    )

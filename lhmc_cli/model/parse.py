@@ -1,0 +1,175 @@
+"""A run from the text of its columns, or from Python values."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.model import tunings
+from lhmc_cli.model.action import LIMIT, Quartic, bare_mass_squared, hartree_mass
+from lhmc_cli.model.geometry import FILES, Geometry, Network, network, no_networks, parse_geometry
+from lhmc_cli.model.lattice import Lattice, parse_lattice
+from lhmc_cli.model.observables import no_files
+from lhmc_cli.model.ranges import number, whole
+from lhmc_cli.model.runs import Run
+from lhmc_cli.model.schemes import Loader, parse_scheme
+
+MASS_RANGE = (1e-15, 1e15)
+MAX_EVERY = 10**6
+MASSES = ("m", "m2", "mu")
+
+
+def parse_run(
+    cells: Mapping[str, str],
+    load: Loader = no_files,
+    networks: Callable[[str, str], Network] = no_networks,
+) -> Run:
+    """A grid needs ``L`` and one of MASSES. ``every`` is an extra."""
+    geometry = parse_geometry(cells.get("geometry", "periodic"), networks)
+    lattice = _lattice(cells, geometry)
+    mass, quartic = _action(cells, geometry, lattice)
+    scheme = parse_scheme(cells.get("scheme", "lex"), lattice, load, geometry)
+    run = Run(scheme, lattice, mass, (), "best", 1, geometry, quartic)
+    if not (geometry.periodic or quartic):
+        run.precision()  # so that a matrix that is not positive definite is refused here
+    named = cells.get("tuning", "fixed").strip().lower()
+    text = cells.get("zeta", named if "tuning" in cells else "c")
+    if text.strip().lower() != "best":
+        zetas, tuning = tunings.parse_zetas(text, run.tuned)
+        run = replace(run, zetas=zetas, tuning=tuning)
+        if tuning == "fixed" and named != "fixed":
+            run = _relabel(run, named)
+    return replace(run, every=_every(cells, (len(run.zetas) or 1) * len(scheme.directions)))
+
+
+def _lattice(cells: Mapping[str, str], geometry: Geometry) -> Lattice:
+    if isinstance(geometry, Network):
+        nodes = len(geometry.given.diagonal)
+        if cells.get("L", "inf") != "inf" and number(cells["L"], "L") != nodes:
+            raise LhmcError(
+                f"{geometry.name} has {nodes} nodes but L is {cells['L']}; has the file changed?"
+            )
+        return Lattice(1, (nodes,))
+    lattice = parse_lattice(cells["L"], cells.get("d"))
+    if not (lattice.finite or geometry.periodic):
+        raise LhmcError(f"a box with {geometry.name} boundaries needs a finite size; give -L")
+    return lattice
+
+
+def _action(
+    cells: Mapping[str, str], geometry: Geometry, lattice: Lattice
+) -> tuple[float, Quartic | None]:
+    """The mass for the tunings, and the quartic term. In a table m2 decides, and mu follows."""
+    given = {name: number(cells[name], name) for name in MASSES if name in cells}
+    given = given or ({"m": 0.0} if geometry.kind in FILES else {})
+    coupling = number(cells.get("lambda", "0"), "lambda")
+    if not given:
+        raise LhmcError("the mass is missing; give -m, --m2 or --mu")
+    if not 0 <= coupling <= LIMIT:
+        raise LhmcError(f"lambda must lie between 0 and {LIMIT:g}, not {cells['lambda']}")
+    if not coupling:
+        return _free_mass(given, geometry), None
+    if not lattice.finite:
+        raise Refused(
+            "lambda > 0 has no exact route; measure it with lhmc-simulate and a finite -L"
+        )
+    if not all(abs(value) <= LIMIT for value in given.values()) or given.get("m", 0) < 0:
+        raise LhmcError(f"with lambda > 0, m2 and mu must lie within {LIMIT:g} of 0, and m from 0")
+    if set(given) == {"mu"}:
+        return given["mu"], Quartic(
+            bare_mass_squared(geometry, lattice, given["mu"], coupling), coupling
+        )
+    quartic = Quartic(given.get("m2", given.get("m", 0) ** 2) + 0.0, coupling)
+    mu = hartree_mass(geometry, lattice, quartic)
+    return given["mu"] if math.isclose(given.get("mu", math.nan), mu, rel_tol=1e-6) else mu, quartic
+
+
+def _free_mass(given: dict[str, float], geometry: Geometry) -> float:
+    if "m" not in given and not given.get("m2", 0) >= 0:
+        raise LhmcError(f"m2 = {given['m2']:g} needs --lambda above 0, or the field has no bottom")
+    mass = given["m"] if "m" in given else math.sqrt(given["m2"]) if "m2" in given else given["mu"]
+    if "m" not in given and math.isclose(given.get("mu", math.nan), mass, rel_tol=1e-6):
+        mass = given["mu"]
+    if mass == 0 and not geometry.periodic:
+        return 0.0
+    if not 0 < mass < math.inf:
+        raise LhmcError(f"m must be a finite number above 0, not {mass:g}")
+    if not MASS_RANGE[0] <= mass <= MASS_RANGE[1]:
+        raise LhmcError(f"m must lie between {MASS_RANGE[0]:g} and {MASS_RANGE[1]:g}, not {mass}")
+    return mass
+
+
+def _every(cells: Mapping[str, str], cycle: int) -> int:
+    if "every" in cells:
+        every, rest = whole(cells["every"], "--every"), 0
+    else:
+        every, rest = divmod(whole(cells.get("sweeps", str(cycle)), "sweeps"), cycle)
+    if rest:
+        raise LhmcError(f"sweeps = {cells['sweeps']} is not a multiple of the {cycle} in a step")
+    if not 1 <= every <= MAX_EVERY:
+        raise LhmcError(f"the spacing (--every) must lie between 1 and {MAX_EVERY}, not {every}")
+    return every
+
+
+def _relabel(run: Run, named: str) -> Run:
+    """Restore a named tuning, and with it the digits of 2 − ζ, if the numbers bear it out."""
+    names = named.split("/")
+    if named == "best" and len(run.zetas) == 1:
+        return replace(run, tuning=named)
+    if len(names) == len(run.zetas) and set(names) <= {*tunings.NAMES, "fixed"}:
+        pairs = [
+            (zeta if name == "fixed" else run.tuned(name), zeta)
+            for name, zeta in zip(names, run.zetas, strict=True)
+        ]
+        if all(
+            math.isclose(ours.value, given.value, rel_tol=1e-9)
+            or float(f"{ours.value:.7g}") == given.value
+            for ours, given in pairs
+        ):  # as a .txt table has it
+            return replace(run, zetas=tuple(ours for ours, _ in pairs), tuning=named)
+    feedback.warn(f"{run}: zeta is not the tuning '{named}'; using the number, as tuning 'fixed'")
+    return run
+
+
+def make_run(
+    *,
+    m: float | None = None,
+    L: int | float | str | Sequence[int] = "inf",
+    d: int | None = None,
+    zeta: float | str = "c",
+    scheme: str = "lex",
+    order: Sequence[int] | np.ndarray | None = None,
+    every: int = 1,
+    lam: float = 0,
+    m2: float | None = None,
+    mu: float | None = None,
+    boundary: str = "periodic",
+    graph: Any = None,
+    precision: Any = None,
+) -> Run:
+    """A run from the values the options take; ``lam`` is ``--lambda``.
+
+    ``order`` lists the sites and replaces ``scheme``. ``graph`` holds the weights of the edges, and
+    like ``precision`` is a matrix, dense or sparse.
+    """
+    size = str(L) if np.ndim(L) == 0 else "x".join(map(str, np.asarray(L)))
+    values = {"m": m, "m2": m2, "mu": mu, "lambda": lam, "L": size, "d": d, "zeta": zeta}
+    values |= {"scheme": scheme if order is None else "order:custom", "every": every}
+    cells = {name: str(value) for name, value in values.items() if value is not None}
+    matrices = {kind: A for kind, A in zip(FILES, (graph, precision), strict=True) if A is not None}
+    if len(set(MASSES) & set(cells)) > 1 or len(matrices) + (boundary != "periodic") > 1:
+        raise LhmcError("give only one of m, m2 and mu, and one of boundary, graph and precision")
+    cells["geometry"] = f"{min(matrices)}:matrix" if matrices else boundary
+    run = parse_run(
+        cells,
+        no_files if order is None else lambda _: np.asarray(order),
+        (lambda kind, name: network(kind, name, matrices[kind])) if matrices else no_networks,
+    )
+    if not run.zetas:
+        finder = "simulate.pilot_best" if run.quartic else "exact.best"
+        raise LhmcError(f"best depends on the observable; call lhmc_cli.{finder}(run, observable)")
+    return run
