@@ -34,16 +34,16 @@ class _Model(models.PrimitiveModel):
 
 
 REALS = Vector(types.float64, ir.DoubleType())
-# Two registers at once, for arithmetic whose every step waits on the one before.
-WIDE = Vector(types.float64, ir.DoubleType(), 2 * LANES)
+# By their lanes. Several registers at once suit arithmetic whose every step waits on the last.
+_WIDE = {n: Vector(types.float64, ir.DoubleType(), n) for n in (LANES, 2 * LANES, 4 * LANES)}
 WORDS = Vector(types.uint64, ir.IntType(64))
 
 
 def aligned(*shape: int) -> np.ndarray:
     """Zeros on a cache line, with a wide vector's worth of readable zeros on either side."""
     size = int(np.prod(shape))
-    store = np.zeros(size + 5 * LANES)
-    start = 2 * LANES + (-store.ctypes.data // 8) % LANES
+    store = np.zeros(size + 9 * LANES)
+    start = 4 * LANES + (-store.ctypes.data // 8) % LANES
     return store[start : start + size].reshape(shape)
 
 
@@ -258,8 +258,8 @@ def _selected(builder: Any, mask: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def load_where(typing: Any, array: Any, index: Any, mask: Any) -> Any:
-    """A lane for each bit of the mask, which is a uint8 or a uint16; zero where it is clear."""
-    kind = REALS if mask.bitwidth == LANES else WIDE
+    """A lane for each bit of the mask, which has 8, 16 or 32; zero where it is clear."""
+    kind = _WIDE[mask.bitwidth]
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         loaded = _access(array, index, kind, 1)[1](context, builder, signature, values)

@@ -1,6 +1,7 @@
 """Any action on any geometry, from its list of links."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class Linked:
         if run.scheme.kind == "random":
             self.plan = Picks(self.plan, aligned(BLOCK))
         elif chains == 1 and np.all(links.weight == 1) and not (run.quartic and np.any(scale != 1)):
-            packs = _packs(links, kind, bool(run.quartic))
+            packs = _packs(links, kind, (np.uint32, np.uint16) if run.quartic else (np.uint8,))
             self.plan = self.plan if packs is None else Packs(*packs, *own)
         if run.scheme.kind == "random-lex":
             grid = (
@@ -134,24 +135,23 @@ def _storage_order(run: Run, links: Links, kind: np.ndarray) -> np.ndarray:
     return order[np.lexsort((degree[order], kind[order], level[order]))]
 
 
-def _packs(links: Links, kind: np.ndarray, wide: bool) -> tuple[np.ndarray, ...] | None:
-    """The tables of ``Packs``, unless they would be slower than single sites."""
-    volume, entries, dtype = len(kind), len(links.neighbour), np.uint16 if wide else np.uint8
-    first, slots = np.zeros(volume, np.int32), np.zeros(volume + 1, np.int32)
-    position, mask = np.zeros(entries, np.int32), np.zeros(entries, dtype)
-    packs = find_packs(
-        links.start, links.neighbour, kind, 8 * mask.itemsize, first, slots, position, mask
-    )
+def _packs(links: Links, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.ndarray, ...] | None:
+    """The tables of ``Packs``, unless they would be slower than single sites.
+
+    They have the first of these types of mask that they nearly fill, or else the last.
+    """
+    volume, entries = len(kind), len(links.neighbour)
+    for dtype in masks:
+        first, slots = np.zeros(volume, np.int32), np.zeros(volume + 1, np.int32)
+        position, mask = np.zeros(entries, np.int32), np.zeros(entries, dtype)
+        width = 8 * mask.itemsize
+        packs = find_packs(links.start, links.neighbour, kind, width, first, slots, position, mask)
+        if packs * width < 1.3 * volume:
+            break
     first, used = first[:packs].copy(), slots[packs]
-    if 3 * packs > volume or (not wide and 2 * used > entries):
+    if 3 * packs > volume or (width == LANES and 2 * used > entries):
         return None
-    lanes = ((1 << np.diff(first, append=volume)) - 1).astype(dtype)
+    lanes = ((1 << np.diff(first, append=volume).astype(np.int64)) - 1).astype(dtype)
     block = np.searchsorted(first, np.arange(0, volume + BLOCK, BLOCK))
-    return (
-        block,
-        first,
-        lanes,
-        slots[: packs + 1].copy(),
-        position[:used].copy(),
-        mask[:used].copy(),
-    )
+    tables = slots[: packs + 1], position[:used], mask[:used]
+    return block, first, lanes, *(table.copy() for table in tables)

@@ -13,7 +13,7 @@ from numba.extending import overload
 from lhmc_cli.compiled.cache import INLINE, piece
 from lhmc_cli.compiled.vectors import any_less, copysign, exp, floor, fma, gather, peek, where_less
 
-DEGREE = 7
+DEGREE = 5
 FORCES, KNOTS, REACH = 128, 512, 6.0  # intervals in a table of quantiles, and its last u
 
 
@@ -71,7 +71,8 @@ def _mapped(rule: Any, site: Any, phi: Any, force: Any, pi: Any, uniform: Any, w
     quadratic = fma(0.25 * rule.coupling, fma(new, new, phi * phi), 0.5 * D)
     gain = fma(phi - new, fma(new + phi, quadratic, 0.0 - force), squares)
     bar = uniform * new_slope
-    if not any_less(fma(slope, gain, slope), bar):  # since exp(x) ≥ 1 + x
+    least = fma(gain, fma(gain, fma(gain, 1 / 6, 0.5), 1.0), 1.0)  # never above exp(gain)
+    if not any_less(slope * least, bar):
         return new, 0.0 * new
     chance = slope * exp(gain)
     return where_less(bar, chance, new, phi), where_less(bar, chance, 0.0, 1.0)
@@ -99,14 +100,15 @@ def _by_cubic(rule: Any, kind: int, force: Any, phi: Any, pi: Any, weights: Any)
     z = (phi - centre) / width
     u, slope = z * fma(z, fma(z, c, b), 1.0), fma(z, fma(z, 3.0 * c, b + b), 1.0)
     v = fma(weights[0], u, weights[2] * pi)
-    # Newton's method converges from anywhere on a rising cubic. Three steps nearly always do.
-    z, steps = v * fma(v, fma(v, fma(b + b, b, 0.0 - c), 0.0 - b), 1.0), 0
-    while True:
-        new_slope = fma(z, fma(z, 3.0 * c, b + b), 1.0)
-        step = fma(z, fma(z, fma(z, c, b), 1.0), 0.0 - v) / new_slope
-        z, steps = z - step, steps + 1
-        if steps > 2 and (steps > 200 or not any_less(1e-14, step * step)):
-            break
+    z = v * fma(v, fma(v, fma(b + b, b, 0.0 - c), 0.0 - b), 1.0)  # the inverse's Taylor series
+    for _ in range(2):  # Chebyshev's method is of third order, and two steps nearly always do
+        inverse = 1.0 / fma(z, fma(z, 3.0 * c, b + b), 1.0)
+        step = fma(z, fma(z, fma(z, c, b), 1.0), 0.0 - v) * inverse
+        z = fma(0.0 - step, fma(step, fma(z, 3.0 * c, b) * inverse, 1.0), z)
+    steps = 0 if any_less(1e-10, step * step) else 200
+    while steps < 200:  # Newton's converges from anywhere on a rising cubic
+        step = fma(z, fma(z, fma(z, c, b), 1.0), 0.0 - v) / fma(z, fma(z, 3.0 * c, b + b), 1.0)
+        z, steps = z - step, steps + 1 if any_less(1e-16, step * step) else 200
     new_slope = fma(z, fma(z, 3.0 * c, b + b), 1.0)
     return fma(width, z, centre), 0.5 * (v - u) * (v + u), slope, new_slope
 
