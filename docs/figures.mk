@@ -1,15 +1,16 @@
-# `make figures`: the paper's figures and three more, each with the CSV behind it.
+# `make figures`: the paper's figures and ours, each with the CSV behind it.
 #
 # To copy a rule, take the Makefile's first three settings too: with pipefail and
 # .DELETE_ON_ERROR, a stage that fails leaves no target behind.
 
-# Multiplies the statistics of Figures 2 and 3: a whole number up to 30.
+# Multiplies the statistics of Figures 2, 3, 7 and 8: a whole number up to 30.
 STATS ?= 1
 # png, svg or pdf.
 FIGURE ?= png
 
 F := build/figures
 NAMES := 1-correlation 2-lex 3-random-lex 4-crossover 5-exponents 6a-zeta 6b-blocks
+NAMES += 7a-phi4-d1 7b-phi4-d2 8a-critical 8b-binder 9a-box 9b-mesh 9c-boundaries
 RULES := docs/figures.mk $(VENV)/tools $(shell find lhmc_cli -name '*.py')
 
 figures: $(NAMES:%=$(F)/%.$(FIGURE))
@@ -86,3 +87,45 @@ $(F)/6b-exact.csv: $(RULES) | $(F)
 	lhmc-exact -s $$(printf 'local-lex:%s,' 2 4 8 16 32 64 128)local-lex:256 -d 1,2 -L inf -m 0.25 -z c --out $@
 $(F)/6b-blocks.$(FIGURE): $(F)/6b-exact.csv
 	lhmc-plot $< --x B --logx --logy --out $@ --title 'local-lex:B, mag2, L=inf, m=0.25, ζ=c'
+
+# 7, 8. The interacting field: docs/phi4.md. `make verify` reads the same three tables.
+STUDY := $(F)/phi4-scaling.csv $(F)/phi4-critical.csv $(F)/phi4-binder.csv
+verify: $(STUDY)
+
+$(STUDY): $(F)/phi4-%.csv: docs/study.py $(F)/stats $(RULES)
+	python $< $* $(STATS) > $@
+$(F)/7-measured-d%.csv: $(F)/phi4-scaling.csv
+	awk -F, 'NR == 1 || $$2 == $*' $< > $@
+$(F)/7-free-d%.csv: $(RULES) | $(F)
+	lhmc-exact -s lex,even-odd,random -d $* -z best -m 1:$(if $(filter 1,$*),0.02,0.12):x0.8 | \
+	  awk -F, -v OFS=, 'NR == 1 { print "scheme,xi,tau_int"; next } { print $$1, 1 / $$4, $$9 }' > $@
+$(F)/7a-phi4-d1.$(FIGURE): $(F)/7-measured-d1.csv $(F)/7-free-d1.csv
+$(F)/7b-phi4-d2.$(FIGURE): $(F)/7-measured-d2.csv $(F)/7-free-d2.csv
+$(F)/7a-phi4-d1.$(FIGURE) $(F)/7b-phi4-d2.$(FIGURE):
+	lhmc-plot $^ --x xi --y tau_int --by scheme,g --logx --logy --label φ⁴ --label free --out $@ \
+	  --title 'mag2 along lines of constant physics, d=$(if $(findstring d1.,$@),1,2)'
+$(F)/8a-critical.$(FIGURE): $(F)/phi4-critical.csv
+	lhmc-plot $< --x L --y tau_int --by scheme --logx --logy --out $@ --title 'mag2, d=2, λ=0.5, m²=−0.721'
+$(F)/8b-binder.$(FIGURE): $(F)/phi4-binder.csv
+	lhmc-plot $< --x m2 --y U --by L --out $@ --title 'The Binder cumulant, d=2, λ=0.5'
+
+# 9. Without periodic boundaries: docs/graphs.md.
+RUN9 := -m 0.1 -s lex,colour -o mag2
+ZETAS9 := 1:1.8:0.1,1.82:1.99:0.01
+
+$(F)/mesh.npz: $(RULES) | $(F)
+	python -c 'import tests.brute as t, scipy.sparse as s; s.save_npz("$@", t.mesh(4096))'
+$(F)/9a-box.csv: $(RULES) | $(F)
+	lhmc-exact --boundary open -d 2 -L 64 $(RUN9) -z $(ZETAS9),exp,best --out $@
+$(F)/9b-mesh.csv: $(F)/mesh.npz
+	lhmc-exact --graph $< $(RUN9) -z $(ZETAS9),exp,best --out $@
+$(F)/9a-box.$(FIGURE) $(F)/9b-mesh.$(FIGURE): %.$(FIGURE): %.csv
+	lhmc-plot $< --x zeta --logy --out $@
+$(F)/9c-wide.csv: SIDES := 10 20 40 80 160 320
+$(F)/9c-narrow.csv: SIDES := 10 14 20 28 40 56
+$(F)/9c-wide.csv $(F)/9c-narrow.csv: $(RULES) | $(F)
+	paste -d, <(printf '%s\n' L $(SIDES)) <(printf '%s\n' m 0.8 0.566 0.4 0.283 0.2 0.141) | \
+	  lhmc-exact --boundary periodic,open,fixed -d 2 -z c --out $@
+$(F)/9c-boundaries.$(FIGURE): $(F)/9c-wide.csv $(F)/9c-narrow.csv
+	lhmc-plot $^ --x 1/m --y tau_int --by geometry --logx --logy --out $@ \
+	  --label 'L = 6.4/m²' --label 'L = 8/m'

@@ -4,6 +4,8 @@ import itertools
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import Delaunay
 
 
 class Brute:
@@ -13,7 +15,7 @@ class Brute:
         self.V, self.omega2 = len(self.sites), m * m + 2 * len(shape)
         hops = sum(self.shift(r) + self.shift(-r) for r in np.eye(len(shape), dtype=int))
         self.Q = self.omega2 * np.eye(self.V) - hops
-        self.sigma = np.linalg.inv(self.Q)
+        self.sigma, self.D = np.linalg.inv(self.Q), np.diag(self.Q)
         block = int(scheme.partition(":")[2] or max(shape))
         key = (lambda x: sum(x) % 2) if scheme == "even-odd" else (lambda x: [i % block for i in x])
         self.order = order or sorted(range(self.V), key=lambda i: key(self.sites[i]))
@@ -25,14 +27,14 @@ class Brute:
 
     def hit(self, x, zeta):
         M = np.eye(self.V)
-        M[x] -= zeta / self.omega2 * self.Q[x]
+        M[x] -= zeta / self.D[x] * self.Q[x]
         return M
 
     def sweep(self, zeta):
         M, P = np.eye(self.V), np.zeros((self.V, self.V))
         for x in self.order:
             M, P = self.hit(x, zeta) @ M, self.hit(x, zeta) @ P
-            P[x, x] += np.sqrt(zeta * (2 - zeta) / self.omega2)
+            P[x, x] += np.sqrt(zeta * (2 - zeta) / self.D[x])
         return M, P
 
     def mean(self, power):
@@ -89,3 +91,53 @@ class Brute:
             return abs(self.form("mag") @ field) ** (4 if name == "mag4" else 1)
         form = self.form(name)
         return form @ field if form.ndim == 1 else field @ form @ field
+
+
+def laplacian(weights):
+    return np.diag(weights.sum(axis=1)) - weights
+
+
+def box(shape, boundary):
+    """Q − m² on a grid."""
+    total = np.zeros((1, 1))
+    for n in shape:
+        hop = np.roll(np.eye(n), 1, axis=1) if boundary == "periodic" else np.eye(n, k=1)
+        line = laplacian(hop + hop.T) if boundary == "open" else 2 * np.eye(n) - hop - hop.T
+        total = np.kron(total, np.eye(n)) + np.kron(np.eye(len(total)), line)
+    return total
+
+
+def random_graph(nodes, seed):
+    """Weights, with about three edges to a node; node 0 is isolated."""
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.uniform(0.3, 2, (nodes,) * 2) * (rng.random((nodes,) * 2) < 3 / nodes), 1)
+    upper[0] = 0
+    return upper + upper.T
+
+
+def mesh(nodes, seed=1):
+    """The sparse adjacency of random points in a square, triangulated, in the order of their x."""
+    points = np.random.default_rng(seed).random((nodes, 2))
+    corners = Delaunay(points[np.argsort(points[:, 0])]).simplices
+    ends = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    sides = sparse.csr_array((np.ones(corners.size), ends), (nodes, nodes))
+    return ((sides + sides.T) > 0).astype(float)
+
+
+class AnyBrute(Brute):
+    """For any precision matrix."""
+
+    def __init__(self, scheme, Q, zetas):
+        self.scheme, self.Q, self.zetas, self.V = scheme, Q, zetas, len(Q)
+        self.sigma, self.D = np.linalg.inv(Q), np.diag(Q)
+        self.sites, nodes, colours = [(i,) for i in range(self.V)], list(range(self.V)), []
+        for i in nodes:
+            colours.append(min(set(nodes) - {colours[j] for j in range(i) if Q[i, j]}))
+        orders = {
+            "symmetric": nodes + nodes[::-1],
+            "colour": sorted(nodes, key=colours.__getitem__),
+        }
+        self.order = orders.get(scheme, nodes)
+
+    def form(self, name):
+        return np.eye(self.V)[int(name[5:])] if name.startswith("site:") else super().form(name)

@@ -25,6 +25,7 @@ def application(tool: str | None, only: str | None = None) -> Any:
     """The command of one tool, or the ``lhmc`` group with all tools or ``only`` one."""
     import typer
 
+    from lhmc_cli.commands.help import GroupedCommand
     from lhmc_cli.commands.options import Version, flattened
 
     settings = {"help_option_names": ["-h", "--help"]}
@@ -32,14 +33,18 @@ def application(tool: str | None, only: str | None = None) -> Any:
     for name in [tool] if tool else [only] if only else TOOLS:
         module = importlib.import_module(f"lhmc_cli.commands.{name}")
         examples = "\b\nExamples:\n" + "\n".join(f"  {line}" for line in module.EXAMPLES)
-        app.command(name, epilog=examples, short_help=TOOLS[name], context_settings=settings)(
-            flattened(module.command)
-        )
+        app.command(
+            name,
+            cls=GroupedCommand,
+            epilog=examples,
+            short_help=TOOLS[name],
+            context_settings=settings,
+        )(flattened(module.command))
     if tool is None:
 
         @app.callback(epilog="\b\nExample:\n  lhmc exact -L 256:4096:x2 -m 0.25 | lhmc fit")
         def lhmc(version: Version = False) -> None:
-            """Local Hybrid Monte Carlo on a free lattice field. Each command is also lhmc-NAME."""
+            """Local Hybrid Monte Carlo, or overrelaxation. Each command is also lhmc-NAME."""
 
     return typer.main.get_command(app)
 

@@ -29,6 +29,7 @@ from lhmc_cli.tables.series import exact_cells, measured_by_run
 EXAMPLES = [
     "lhmc-simulate -L 32 -m 0.25 -o mag2,energy -n 1e5 --seed 1 | lhmc-acf",
     "lhmc-exact -L 16,32 -m 0.25 | lhmc-simulate -n 1e5 --chains 4 | lhmc-acf",
+    "lhmc-simulate -d 2 -L 32 --m2 -0.7 --lambda 0.5 -z 1.9 | lhmc-acf",
     "lhmc-simulate -d 2 -L 64 -m 0.1 --checkpoint run.ckpt --out run.npz",
 ]
 _MAX_THREADS = 1024

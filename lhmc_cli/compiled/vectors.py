@@ -129,11 +129,6 @@ def exp(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
-def copysign(typing: Any, a: Any, b: Any) -> Any:
-    return _lanewise(None, (a, b), lambda builder, *values: _call(builder, "copysign", *values))
-
-
-@intrinsic
 def any_less(typing: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, x: Any, y: Any) -> Any:
         less = builder.fcmp_ordered("<", x, y)

@@ -25,9 +25,9 @@ _SHORTEST, _MOST_UPDATES = 1024, 2e9
 _TIMES = 20  # of τ_int, in a warm-up
 
 
-def _time(x: np.ndarray) -> float:
-    """τ_int from overlapping batches, of at least six τ_int while the series allows."""
-    sums, size = np.r_[0, np.cumsum(x - x.mean())], 8
+def _time(x: np.ndarray, least: int = 0) -> float:
+    """τ_int from overlapping batches: of ``least`` points, and six τ_int if the series allows."""
+    sums, size = np.r_[0, np.cumsum(x - x.mean())], max(8, least)
     while True:
         tau = np.mean((sums[size:] - sums[:-size]) ** 2) / (2 * size * x.var()) if x.var() else 0.5
         if size >= 6 * tau or 16 * size > len(x):
@@ -104,7 +104,7 @@ def prepared(jobs: Sequence[Job]) -> list[Job]:
 
 @lru_cache(64)
 def _best(run: Run, observable: Observable) -> Zeta:
-    steps = int(np.clip(3e8 / (run.lattice.volume * run.every), 1000, 20_000))
+    steps = int(np.clip(3e8 / (run.lattice.volume * run.every), 1000, 50_000))
     warm = _job(replace(run, zetas=(WARM_ZETA,), every=1), observable)
     state = _series(warm, None, warm_up_steps(run)[0])[0]
     # A grid in x = ln(ζ/(2 − ζ)) through c, as near to 2 as a pilot can see the slow modes.
@@ -113,10 +113,11 @@ def _best(run: Run, observable: Observable) -> Zeta:
     logs: list[float] = []
     with feedback.progress("pilot runs", len(grid)) as advance:
         for x in grid[::-1]:
-            job = _job(
-                replace(run, zetas=(Zeta.of(float(f"{2 / (1 + math.exp(-x)):.6g}")),)), observable
-            )
-            logs.insert(0, math.log(_time(_series(job, state, steps)[1][0, steps // 10 :])))
+            zeta = Zeta.of(float(f"{2 / (1 + math.exp(-x)):.6g}"))
+            series = _series(_job(replace(run, zetas=(zeta,)), observable), state, steps)[1][0]
+            # The energy takes about 1/(2 − ζ) sweeps, and leaves a tail. Noise counts against a ζ.
+            batch = int(min(4 / zeta.gap, steps / 100))
+            logs.insert(0, math.log(_time(series[steps // 10 :], batch)) + (batch / steps) ** 0.5)
             advance(1)
             if logs[0] > min(logs) + 1.5 and logs[0] > logs[1] and x < 2:
                 break

@@ -16,9 +16,9 @@ from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.kernels.noise import normals
 from lhmc_cli.simulate.stepper import step
-from tests.bench.timing import command, commands, race, table
+from tests.bench.timing import command, commands, paired, race, table
 
-LATTICES = [(1, 64), (2, 8), (2, 256), (3, 32), (4, 16)]
+LATTICES = [(1, 64), (2, 256), (4, 16)]
 SCHEMES = ["lex", "even-odd", "random-lex", "random", "local-lex:4"]
 OURS, THEIRS, MANY = 2**26, 2**22, 16  # site updates in a trial, and chains
 rng = np.random.default_rng(1)
@@ -113,8 +113,7 @@ def kernels():
             yield f"{L}^{d}", scheme, ns[scheme, 1], ns[scheme, MANY], whole, *theirs, gain
 
 
-def paired():
-    """Each ratio from adjacent trials, which share the state of the machine."""
+def schemes():
     for d, L in [(2, 256), (4, 16)]:
         runs = {scheme: make_run(scheme=scheme, d=d, L=L, m=0.5) for scheme in SCHEMES[:4]}
         ours = {
@@ -126,22 +125,18 @@ def paired():
             works, count = peers(runs[scheme])
             return works[name], count
 
-        for name, (top, tops), (bottom, bottoms), target in [
-            ("PyAMG over lex", theirs("lex", "PyAMG"), ours["lex"], "at least 6"),
-            ("PyAMG over even-odd", theirs("even-odd", "PyAMG"), ours["even-odd"], "at least 6"),
-            ("random-lex over lex", ours["random-lex"], ours["lex"], "at most 1.3"),
-            ("plain numba over random", theirs("random", "numba"), ours["random"], "at least 1"),
+        for name, top, bottom in [
+            ("PyAMG over lex", theirs("lex", "PyAMG"), ours["lex"]),
+            ("PyAMG over even-odd", theirs("even-odd", "PyAMG"), ours["even-odd"]),
+            ("random-lex over lex", ours["random-lex"], ours["lex"]),
+            ("plain numba over random", theirs("random", "numba"), ours["random"]),
         ]:
-            trials = [race({0: top, 1: bottom}, rounds=1) for _ in range(31)]
-            low, median, high = np.quantile(
-                [t[0] / tops / (t[1] / bottoms) for t in trials], [0.25, 0.5, 0.75]
-            )
-            yield f"{L}^{d}", name, median, f"{low:.3g} to {high:.3g}", target
+            yield f"{L}^{d}", name, paired(top, bottom)[2]
 
 
 def ratios(folder):
     floor = race({"": noise_work(OURS)})[""]
-    yield "our noise alone, ns per site", floor / OURS * 1e9, ""
+    yield "our noise alone, ns per site", floor / OURS * 1e9
     for d, L, chains, n in [(2, 256, 4, 4000), (1, 64, MANY, 10**6)]:
         work = partial(simulate, make_run(d=d, L=L, m=0.5), n=n, chains=chains, seed=1)
         works = {j: partial(work, jobs=j) for j in (1, 2)}
@@ -151,21 +146,20 @@ def ratios(folder):
         yield (
             f"two threads over one, {chains} chains of {L}^{d}, median of 15",
             gain,
-            "at least 1.7",
         )
-        yield "the machine's own ratio meanwhile: two bare noise loops", bare, ""
+        yield "the machine's own ratio meanwhile: two bare noise loops", bare
     line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
     works = {count: partial(command, f"{line} {count}") for count in (1, n)}
     job = make_jobs(
         [make_run(d=2, L=256, m=0.5)], [()], n=n, chains=1, seed=1, start="cold", discard=0
     )[0]
     times = race(works | {"kernel": partial(step, job, None, n)})
-    yield "start-up of `lhmc-simulate`, seconds", times[1], ""
-    yield "`-f npz` over the kernel, 1e5 sweeps of 256^2", times[n] / times["kernel"], "under 1.1"
-    yield "the same without start-up", (times[n] - times[1]) / times["kernel"], ""
+    yield "start-up of `lhmc-simulate`, seconds", times[1]
+    yield "`-f npz` over the kernel, 1e5 sweeps of 256^2", times[n] / times["kernel"]
+    yield "the same without start-up", (times[n] - times[1]) / times["kernel"]
     line = "lhmc-simulate -L 64 -m 0.5 --chains 4 --seed 1 -n"
     for n, (_, peak) in commands({n: f"{line} {n}" for n in ("1e6", "1e7")}, rounds=1).items():
-        yield f"peak MB for CSV, 4 chains of 64, `-n {n}`", peak, "level"
+        yield f"peak MB for CSV, 4 chains of 64, `-n {n}`", peak
 
 
 if __name__ == "__main__":
@@ -181,6 +175,6 @@ if __name__ == "__main__":
         "PyAMG / ours",
     ]
     table("Nanoseconds per site update, one thread", header, kernels())
-    table("Paired trials", ["sites", "ratio of times", "median", "middle half", "target"], paired())
+    table("Paired trials", ["sites", "ratio of times", "median"], schemes())
     with tempfile.TemporaryDirectory() as scratch:
-        table("Other targets", ["quantity", "measured", "target"], ratios(scratch))
+        table("Threads, start-up and output", ["quantity", "measured"], ratios(scratch))

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import time
@@ -25,6 +26,15 @@ def race(works, rounds=5):
             work()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def paired(top, bottom, trials=15):
+    """For two pairs of a function and its count: the best nanoseconds for each one counted, and
+    the median ratio of adjacent trials, which share the state of the machine.
+    """
+    times = [race({0: top[0], 1: bottom[0]}, rounds=1) for _ in range(trials)]
+    pairs = [(t[0] / top[1] * 1e9, t[1] / bottom[1] * 1e9) for t in times]
+    return *map(min, zip(*pairs, strict=True)), statistics.median(a / b for a, b in pairs)
 
 
 def command(line):

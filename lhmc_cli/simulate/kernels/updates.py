@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import overload
 
 from lhmc_cli.compiled.cache import INLINE, piece
-from lhmc_cli.compiled.vectors import any_less, copysign, exp, floor, fma, gather, peek, where_less
+from lhmc_cli.compiled.vectors import any_less, exp, floor, fma, gather, peek, where_less
 
 DEGREE = 5
 FORCES, KNOTS, REACH = 128, 512, 6.0  # intervals in a table of quantiles, and its last u
@@ -63,7 +63,7 @@ def _mapped(rule: Any, site: Any, phi: Any, force: Any, pi: Any, uniform: Any, w
     exp(−ΔS + Δu²/2) u′(φ)/u′(new), and that is exact for any rising u(φ).
     """
     s, D, kind = site
-    sign = copysign(1.0, force)  # the maps are for F ≥ 0
+    sign = where_less(force, 0.0, -1.0, 1.0)  # the maps are for F ≥ 0, which includes −0
     y, squares, slope, new_slope = _propose(
         rule, kind, sign * force * s, sign * phi / s, pi, weights
     )

@@ -1,0 +1,112 @@
+"""Graphs and precision matrices through the tools."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import io, sparse
+
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate.start import _burnt_in
+from tests.brute import AnyBrute, box, laplacian, mesh, random_graph
+from tests.tools import call, refuses, run
+
+# A path 0-1-2-3 with the chord 1-3.
+W = np.array([[0, 1, 0, 0], [1, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]], float)
+GRAPHS = {
+    "inla.graph": "4\n1 1 2\n2 3 1 3 4\n3 2 2 4\n4 2 2 3\n",
+    "from0.graph": "4\r\n1 3 0 2 3\r\n0 1 1\r\n2 2 1 3\r\n3 2 1 2",
+    "codes.gal": "0 4 towns ID\n90 1\n7\n7 3\n90 x 31\nx 2\n7 31\n31 2\n7 x\n",
+    "edges.txt": "# each once\n0 1\n1 2\n2 3\n1 3\n",
+    "edges.csv": "source,target,weight\na,b,1\nb,c,1.0\nc,d,1\nb,d,1\n",
+    "both.tsv": "1\t2\n2\t1\n2\t3\n3\t2\n3\t4\n4\t3\n2\t4\n4\t2\n",
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_each_form_of_a_graph(name):
+    Path(name).write_text(GRAPHS[name])
+    brute = AnyBrute("lex", laplacian(W) + 0.25 * np.eye(4), [1.3])
+    found = call(f"lhmc-exact --graph {name} -m 0.5 -z 1.3 -o mag2,site:0")
+    assert found.column("A") == pytest.approx([brute.A("mag2"), brute.A("site:0")], rel=1e-9)
+    assert [found.rows[0][key] for key in ("geometry", "d", "L")] == [f"graph:{name}", "", "4"]
+
+
+@pytest.mark.parametrize("name", ["Q.mtx", "Q.npz", "Q.npy", "Q.txt"])
+def test_each_form_of_a_matrix(name):
+    Q = laplacian(random_graph(9, seed=1)) + 0.2 * np.eye(9)
+    io.mmwrite("Q.mtx", sparse.coo_array(Q), symmetry="symmetric")
+    sparse.save_npz("Q.npz", sparse.csc_array(Q))
+    np.save("Q.npy", Q)
+    np.savetxt("Q.txt", Q)
+    found = call(f"lhmc-exact --precision {name} -z 1.3 -o energy").column("A")
+    assert found == pytest.approx([AnyBrute("lex", Q, [1.3]).A("energy")], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("option", "text", "words"),
+    [
+        (
+            "-m 1 --graph",
+            "3\n1 1 2\n2 2 1 3\n3 0\n",
+            "(2 in the file) to node 2 (3 in the file) is one-way",
+        ),
+        ("-m 1 --graph", "2\n1 1 2\n2 2 1 9\n", "node 2 has the neighbour 9"),
+        ("-m 1 --graph", "2\n1 2 2\n2 1 1\n", "node 1 has the count 2 but 1"),
+        ("-m 1 --graph", "3\n1 1 2\n2 1 1\n", "has the count 3 but lists 2"),
+        ("-m 1 --graph", "0 1\n1 2\n0 1\n", "from 0 to 1 twice"),
+        ("-m 0 --graph", "0 1\n1 2\n", "singular"),
+        ("--precision", "2 -1\n-0.5 2\n", "not symmetric: the entry from node 0 to node 1"),
+        ("--precision", "1 2\n2 1\n", "not positive definite"),
+        ("--precision", "1 0\n0 -1\n", "node 1"),
+        ("--precision", "1 0 0\n0 1 0\n", "square"),
+        ("-m 1 -s even-odd --graph", "0 1\n1 2\n", "even-odd"),
+        ("-m 1 -o stag2 --graph", "0 1\n1 2\n", "stag2"),
+        ("-m 1 -o site:3 --graph", "0 1\n1 2\n", "site"),
+    ],
+)
+@pytest.mark.parametrize("tool", ["exact", "simulate"])
+def test_bad_input(tool, option, text, words):
+    Path("bad.txt").write_text(text)
+    refuses(f"lhmc-{tool} {option} bad.txt", words)
+
+
+@pytest.mark.parametrize("where", ["--graph g.npz -m 0.4", "--boundary fixed -L 4x5 -m 0"])
+def test_the_whole_pipeline(where):
+    """32 pulls, of which a correct program puts one past 4.5 once in 5000 seeds."""
+    sparse.save_npz("g.npz", sparse.csr_array(random_graph(30, seed=1)))
+    result = run(
+        f"lhmc-matrix {where} -s lex,symmetric -z 1,exp | lhmc-exact -o mag2,energy,abs-mag,site:3"
+        "| lhmc-simulate -n 5e4 --seed 1 | lhmc-acf"
+    )
+    assert len(result.rows) == 16 and np.abs(result.column("pull")).max() < 4.5
+
+
+@pytest.mark.parametrize(
+    "where", ["--precision Q.npy", "--boundary open -L 2x3", "--boundary fixed -L 2x3"]
+)
+def test_saved_fields_are_independent_draws(where):
+    """21 covariances, each within 4.5 errors: one false alarm in 7000 seeds."""
+    Q = box((2, 3), where.split()[1]) if "-L" in where else laplacian(random_graph(6, seed=3))
+    np.save("Q.npy", Q)
+    call(f"lhmc-simulate {where} -m 0.3 -z 0.01 -n 1 --chains 1600 --seed 1 --save-field f.npz")
+    fields = np.load("f.npz")["field"].reshape(1600, 6)
+    white = fields @ np.linalg.cholesky(Q + 0.09 * np.eye(6))
+    errors = np.sqrt((1 + np.eye(6)) / 1600)
+    assert np.abs((white.T @ white / 1600 - np.eye(6)) / errors).max() < 4.5
+
+
+def test_the_burn_in_is_long_enough():
+    Q = make_run(graph=mesh(40), m=0.05).precision()
+    root = np.transpose([_burnt_in(Q, unit) for unit in np.eye(40)])
+    assert root.T @ Q.Q @ root == pytest.approx(np.eye(40), abs=1e-9)
+
+
+def test_a_checkpoint_notices_a_changed_file():
+    line = "lhmc-simulate --graph g.txt -m 0.5 -z 1.2 --seed 1 --checkpoint run.ckpt"
+    Path("g.txt").write_text("0 1 1\n1 2 1\n")
+    first = call(f"{line} -n 20")
+    Path("g.txt").write_text("0 1 1\n1 2 2\n")
+    refuses(f"{line} -n 40", "run.ckpt")
+    Path("g.txt").write_text("# the first graph again\n1 2 1\n0 1 1\n")
+    assert call(f"{line} -n 40").rows[:20] == first.rows

@@ -1,0 +1,123 @@
+"""φ⁴ against known answers. A correct program fails a pull of 4.5 once in 10⁵, and so this file,
+with about 100 of them, once in 1000 seeds.
+"""
+
+import csv
+
+import numpy as np
+import pytest
+
+from lhmc_cli.analysis import derive, estimate
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import pilot_best, simulate
+from tests.brute import random_graph
+from tests.tools import ROOT, call, refuses
+
+ROWS = list(csv.DictReader((ROOT / "tests" / "simulate" / "phi4.csv").read_text().splitlines()))
+POINT = {"d": 2, "L": 32, "m2": -0.7, "lam": 0.5, "zeta": 1.9}
+
+
+def agrees(found, value, error=0.0):
+    return abs(found.mean - value) < 4.5 * np.hypot(found.mean_err, error)
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: " ".join(list(row.values())[:3]))
+def test_the_transfer_matrix(row):
+    run = make_run(L=row["L"], m2=row["m2"], lam=row["lambda"], zeta=1.3)
+    for name, series in simulate(run, "phi2,phi4,mag2,energy", n=20_000, chains=8, seed=1).items():
+        assert agrees(estimate(series), float(row[name])), name
+
+
+@pytest.mark.parametrize(
+    "scheme", ["even-odd", "random", "random-lex", "local-lex:2", "symmetric", "colour"]
+)
+def test_every_scheme_with_interleaving(scheme):
+    [row] = [row for row in ROWS if (row["L"], row["m2"], row["lambda"]) == ("16", "0", "1")]
+    run = make_run(L=16, m2=0, lam=1, scheme=scheme, zeta="c/1")
+    for name, series in simulate(run, "phi4,mag2,energy", n=30_000, seed=1).items():
+        assert agrees(estimate(series), float(row[name])), name
+
+
+@pytest.mark.parametrize(
+    ("where", "m2", "lam"),
+    [
+        ({"L": "16x16"}, 1, 1e-12),
+        ({"L": "16x16"}, -1, 1e-4),
+        ({"L": "16x16"}, -4, 4),
+        ({"L": "16x16"}, -4e5, 1e6),
+        ({"L": "6x6x6"}, -1, 1),
+        ({"L": "4x4x4x4"}, 0, 3),
+        ({"L": "12x9", "boundary": "open"}, -0.7, 0.5),
+        ({"graph": random_graph(60, seed=1)}, -0.5, 1),
+    ],
+)
+def test_the_mean_action(where, m2, lam):
+    """⟨S⟩/V = ½ − λ⟨φ⁴⟩/4, from nearly free to the Ising limit."""
+    run = make_run(m2=m2, lam=lam, zeta=1.5, **where)
+    series = simulate(run, "energy,phi4,accept", n=8000, seed=1)
+    assert agrees(estimate(series["energy"] / run.lattice.volume + lam / 4 * series["phi4"]), 0.5)
+    assert series["accept"].mean() > 0.95
+
+
+def test_the_values_of_schaich_and_loinaz():
+    """Their U has no error. At the statistics of their |M| it is 0.007."""
+    series = simulate(make_run(**POINT), "abs-mag,mag2,mag4,energy,accept", n=100_000, seed=1)
+    assert agrees(estimate(series["abs-mag"] / 32), 0.4346, 0.0064)
+    assert agrees(estimate(series["energy"] / 1024), 0.3590, 0.0010)
+    assert agrees(derive("1 - mag4 / (3 * mag2**2)", series), 0.524, 0.007)
+    assert series["accept"].mean() > 0.995
+
+
+def test_the_first_measurement_is_in_equilibrium():
+    run = make_run(**POINT | {"L": 16})
+    first = simulate(run, "abs-mag", n=1, chains=160, seed=1)["abs-mag"]
+    later = estimate(simulate(run, "abs-mag", n=50_000, seed=2)["abs-mag"])
+    assert agrees(later, first.mean(), first.std() / 160**0.5)
+
+
+def test_no_coupling_is_the_free_field():
+    free = call("lhmc-simulate -L 12 -m 0.5 -n 50 --seed 1")
+    zero = call("lhmc-simulate -L 12 --m2 0.25 --lambda 0 -n 50 --seed 1")
+    assert np.array_equal(free.column("mag2"), zero.column("mag2"))
+
+
+def test_threads_and_checkpoints_leave_the_series_alone():
+    line = "lhmc-simulate -d 2 -L 8 --m2 -0.7 --lambda 0.5 --chains 9 --seed 4"
+    whole = call(f"{line} -n 300 -j 1")
+    assert "thermalising for" in whole.err
+    call(f"{line} -n 100 -j 2 --checkpoint run.ckpt")
+    assert call(f"{line} -n 300 -j 2 --checkpoint run.ckpt").raw == whole.raw
+    refuses(f"{line.replace('0.5', '0.6')} --checkpoint run.ckpt", "run.ckpt")
+
+
+def test_pilot_runs_find_a_good_zeta():
+    where = {"d": 2, "L": 8, "m2": -0.5, "lam": 0.5, "scheme": "even-odd"}
+    runs = [
+        pilot_best(make_run(**where)),
+        *(make_run(**where, zeta=z) for z in (1.2, 1.5, 1.7, 1.9)),
+    ]
+    best, *others = (estimate(simulate(run, n=100_000, seed=1)["mag2"]).tau_int for run in runs)
+    assert best < 1.15 * min(others)
+
+
+def test_the_hartree_mass_solves_its_equation():
+    run = make_run(L=64, m2=-0.3, lam=0.4)
+    free = 1 / (run.mass**2 + 4 * np.sin(np.pi * np.arange(64) / 64) ** 2)
+    assert run.mass**2 == pytest.approx(-0.3 + 3 * 0.4 * free.mean(), rel=1e-8)
+    assert make_run(L=64, mu=run.mass, lam=0.4).m2 == pytest.approx(-0.3, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("lhmc-exact --m2 1 --lambda 1", "lhmc-simulate"),
+        ("lhmc-exact -L 8 --m2 1 --lambda 1 -z best", "lhmc-simulate"),
+        ("lhmc-matrix -L 8 --m2 1 --lambda 1", "lhmc-simulate"),
+        ("lhmc-exact -L 8 -m 1 -o phi4", "lhmc-simulate"),
+        ("lhmc-simulate -L 8 --m2 -1", "--lambda"),
+        ("lhmc-simulate -L 8 -m 1 --lambda -1", "lambda must lie"),
+        ("lhmc-simulate -L 8 -m 1 --m2 1", "--m2"),
+    ],
+)
+def test_refusals(command, words):
+    refuses(command, words)
