@@ -40,7 +40,8 @@ bench: $(VENV)/bench
 	for name in $(BENCH); do $(BIN)/python -m tests.bench.$$name; done
 
 verify: $(VENV)/tools
-	$(BIN)/python -m tests.claims
+	$(BIN)/python -m tests.claims.paper
+	$(BIN)/python -m tests.claims.phi4
 
 man: $(VENV)/tools
 	$(BIN)/python man/options.py

@@ -111,7 +111,7 @@ $(F)/8b-binder.$(FIGURE): $(F)/phi4-binder.csv
 
 # 9. Without periodic boundaries: docs/graphs.md.
 RUN9 := -m 0.1 -s lex,colour -o mag2
-ZETAS9 := 1:1.8:0.1,1.82:1.99:0.01
+ZETAS9 := 1.7:1.9:0.02,1.91:1.99:0.005
 
 $(F)/mesh.npz: $(RULES) | $(F)
 	python -c 'import tests.brute as t, scipy.sparse as s; s.save_npz("$@", t.mesh(4096))'
@@ -119,8 +119,11 @@ $(F)/9a-box.csv: $(RULES) | $(F)
 	lhmc-exact --boundary open -d 2 -L 64 $(RUN9) -z $(ZETAS9),exp,best --out $@
 $(F)/9b-mesh.csv: $(F)/mesh.npz
 	lhmc-exact --graph $< $(RUN9) -z $(ZETAS9),exp,best --out $@
+$(F)/9a-box.$(FIGURE): TITLE := An open 64² box
+$(F)/9b-mesh.$(FIGURE): TITLE := A random mesh of 4096 nodes
 $(F)/9a-box.$(FIGURE) $(F)/9b-mesh.$(FIGURE): %.$(FIGURE): %.csv
-	lhmc-plot $< --x zeta --logy --out $@
+	lhmc-plot $< <(awk '!/,fixed,|,best,/' $<) <(awk '!/,fixed,|,exp,/' $<) --x zeta --by scheme --logy \
+	  --xlim 1.7:2 --ylim 1.8:40 --label 'any ζ' --label exp --label best --title '$(TITLE), mag2, m=0.1' --out $@
 $(F)/9c-wide.csv: SIDES := 10 20 40 80 160 320
 $(F)/9c-narrow.csv: SIDES := 10 14 20 28 40 56
 $(F)/9c-wide.csv $(F)/9c-narrow.csv: $(RULES) | $(F)

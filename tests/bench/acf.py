@@ -1,4 +1,7 @@
-"""The whole lhmc-acf command on a long series and on wide files, against a script for each peer."""
+"""The whole lhmc-acf command on a long series and on wide files, against a script for each peer.
+
+STACIE is left out: it takes seconds for 1e5 points.
+"""
 
 import tempfile
 
@@ -20,7 +23,9 @@ with tempfile.TemporaryDirectory() as folder:
     for size in ("1e7", "1e8"):
         np.savez(f"{folder}/{size}", x=lfilter([1], [1, -0.9], rng.normal(size=int(float(size)))))
     lines = {("lhmc-acf", "1e7"): f"lhmc-acf {folder}/1e7.npz"}
-    lines |= {(peer, "1e7"): f"{script} {peer} {folder}/1e7.npz" for peer in PEERS}
+    lines |= {
+        (peer, "1e7"): f"{script} {peer} {folder}/1e7.npz" for peer in PEERS if peer != "STACIE"
+    }
     lines["lhmc-acf", "1e8"] = f"lhmc-acf {folder}/1e8.npz"
     report("AR(1) at 0.9, points in an NPZ", commands(lines, 2), ("lhmc-acf", "1e7"))
 

@@ -41,8 +41,10 @@ def rms(values):
 
 def compared(name):
     methods = [lambda x: 2 * estimate(x).tau_int, *PEERS.values()]
-    values = [[method(x) for method in methods] for x in draws(name, 100_000, SERIES // 3)]
-    errors = rms(np.array(values) / (2 * CASES[name].A + 1) - 1)
+    series = list(draws(name, 100_000, SERIES // 2))
+    counts = [5 if method is PEERS["STACIE"] else None for method in methods]  # it takes seconds
+    values = [np.array(list(map(f, series[:k]))) for f, k in zip(methods, counts, strict=True)]
+    errors = np.array([rms(own / (2 * CASES[name].A + 1) - 1) for own in values])
     # pyerrors and pymbar never report A < 0, which in one case happens to be the answer.
     return name, *np.where(errors < 1e-3, np.nan, errors)
 
@@ -75,6 +77,16 @@ def pulls(name):
     return name, *cells
 
 
+def bias(name):
+    cells = []
+    for n, count in [(100_000, 100), (4_000_000, 16)]:
+        values = np.array([estimate(x).tau_int for x in draws(name, n, count)]) / (
+            CASES[name].A + 0.5
+        )
+        cells.append(f"{values.mean() - 1:+.2%} ± {values.std(ddof=1) / count**0.5:.2%}")
+    return name, *cells
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         header = ["case", "n = 1000", "5000", "50,000", "flagged, 1 chain", "4 chains"]
@@ -89,6 +101,8 @@ if __name__ == "__main__":
             header,
             pool.map(covered, TWELVE | OTHERS | ACID | POWER_LAWS),
         )
+        tailed = ["random-lex mag2", "random-lex 32 mag2", "random-lex 64 mag2"]
+        table("The bias of 2A + 1", ["case", "n = 1e5", "4e6"], pool.map(bias, tailed))
         rows = list(pool.map(compared, TWELVE))
         errors = np.array([row[1:] for row in rows])
         rows.append(

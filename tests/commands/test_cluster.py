@@ -86,6 +86,10 @@ def test_a_cluster_through_every_loss():
         assert run(f"{exact} --scheduler {address}").out == run(exact).out
         fails(f"lhmc-exact -m 1 -o abs-mag -s random --scheduler {address}", "lhmc-simulate")
 
+        Path("g.txt").write_text("0 1\n1 2\n")
+        quartic = "lhmc-simulate --graph g.txt --m2 -0.5 --lambda 1 -n 50 --chains 9 --seed 1"
+        assert run(f"{quartic} --scheduler {address}").out == run(quartic).out
+
         options = "-d 2 -L 256 -m 0.5 -n 3000 --chains 6 --seed 1"
         remote = busy(options, "second")
         second.kill()

@@ -17,7 +17,7 @@ from rich.table import Table
 
 from tests.bench.timing import ENV
 
-PAGE = Path(__file__).parent.parent / "docs" / "paper.md"
+PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
 
 
 def column(command, name):

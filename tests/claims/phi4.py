@@ -1,0 +1,101 @@
+"""`make verify`: docs/phi4.md against the study's tables, and the study against what is known.
+
+Each comparison allows four errors, so that about 50 of them raise one false alarm in 300 seeds.
+"""
+
+import re
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas
+
+from lhmc_cli.analysis import estimate
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import simulate
+
+ROOT = Path(__file__).parents[2]
+# τ_int of mag2 under lex at c, by a map without an accept step, good to 10%: d, g, μ, L, τ_int.
+PROTOTYPE = [
+    (1, 1, 0.4, 256, 0.52),
+    (1, 1, 0.2, 1024, 0.53),
+    (1, 1, 0.1, 4096, 0.60),
+    (1, 1, 0.05, 16384, 0.63),
+    (2, 2, 0.8, 32, 0.53),
+    (2, 2, 0.4, 128, 0.55),
+    (2, 2, 0.2, 256, 0.58),
+]
+
+
+def study(name):
+    return pandas.read_csv(ROOT / "build" / "figures" / f"phi4-{name}.csv")
+
+
+def exponent(rows, x):
+    """The slope of ln τ_int over the last three points. The error grows with a poor χ²."""
+    rows = rows.tail(3)
+    logs, y, weights = np.log(rows[x]), np.log(rows.tau_int), rows.tau_int / rows.tau_int_err
+    line, covariance = np.polyfit(logs, y, 1, w=weights, cov="unscaled")
+    chi2 = np.sum((weights * (y - np.polyval(line, logs))) ** 2)
+    return line[0], np.sqrt(covariance[0, 0] * max(chi2, 1))
+
+
+def root(m2, values, errors):
+    """Where a parabola through the points is 0."""
+    noise = np.random.default_rng(0).normal(size=(400, len(m2)))
+    fits = (np.polynomial.Polynomial.fit(m2, values + errors * n, 2, w=1 / errors) for n in noise)
+    roots = [min(fit.roots().real, key=lambda x: abs(x - m2.mean())) for fit in fits]
+    return np.mean(roots), np.std(roots)
+
+
+def findings():
+    """For each row of the page's tables, its first cell and its values with their errors."""
+    for (d, g), line in study("scaling").groupby(["d", "g"]):
+        schemes = line.groupby("scheme", sort=False)
+        yield f"d = {d}, g = {g:g}", [exponent(rows, "xi") for _, rows in schemes]
+    schemes = study("critical").groupby("scheme", sort=False)
+    yield "d = 2, critical", [exponent(rows, "L") for _, rows in schemes]
+    U = {
+        L: (rows.m2.values, rows.U.values, rows.U_err.values)
+        for L, rows in study("binder").groupby("L")
+    }
+    for L in (16, 32):
+        (m2, small, first), (_, large, second) = U[L], U[2 * L]
+        yield f"L = {L} crosses {2 * L}", [root(m2, large - small, np.hypot(first, second))]
+    yield "L = 64 has the Ising value 0.61069", [root(U[64][0], U[64][1] - 0.61069, U[64][2])]
+
+
+def departures(found):
+    lines = (ROOT / "docs" / "phi4.md").read_text().replace("−", "-").splitlines()
+    page = {line.strip("| ").split(" | ")[0]: line for line in lines}
+    for name, values in found.items():
+        stated = re.findall(r"(-?\d\.(\d+))\((\d+)\)", page.get(name, ""))
+        if len(stated) != len(values) or any(
+            abs(value - float(text)) > 4 * np.hypot(error, int(last) / 10 ** len(digits))
+            for (value, error), (text, digits, last) in zip(values, stated, strict=True)
+        ):
+            yield f"docs/phi4.md differs on: {name}"
+    for name in ("L = 32 crosses 64", "L = 64 has the Ising value 0.61069"):
+        if abs(found[name][0][0] + 0.72) > 0.005:  # the published value has two digits
+            yield f"not on the published critical line: {name}"
+
+
+def beside_the_prototype(row):
+    d, g, mu, L, theirs = row
+    run, chains = make_run(d=d, L=L, mu=mu, lam=g * mu ** (4 - d)), 8 if d == 1 else 1
+    n = int(min(1e5, 2e9 / L**d) / chains)
+    found = estimate(simulate(run, n=n, chains=chains, seed=1, jobs=1)["mag2"])
+    print(
+        f"d={d} g={g} mu={mu}: tau_int {found.tau_int:.3f} ± {found.A_err:.3f}, prototype {theirs}"
+    )
+    return f"over 15% slower than the prototype: {row}" * (found.tau_int > 1.15 * theirs)
+
+
+if __name__ == "__main__":
+    found = dict(findings())
+    for name, values in found.items():
+        print(f"{name}:", ", ".join(f"{value:.4f} ± {error:.4f}" for value, error in values))
+    with ThreadPoolExecutor(2) as pool:
+        wrong = [*departures(found), *filter(None, pool.map(beside_the_prototype, PROTOTYPE))]
+    sys.exit("\n".join(wrong) or 0)
