@@ -143,7 +143,8 @@ def _packs(links: Links, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.nd
     volume, entries = len(kind), len(links.neighbour)
     for dtype in masks:
         first, slots = np.zeros(volume, np.int32), np.zeros(volume + 1, np.int32)
-        position, mask = np.zeros(entries, np.int32), np.zeros(entries, dtype)
+        position = np.zeros(entries, np.int32)
+        mask: np.ndarray = np.zeros(entries, dtype)
         width = 8 * mask.itemsize
         packs = find_packs(links.start, links.neighbour, kind, width, first, slots, position, mask)
         if packs * width < 1.3 * volume:
@@ -151,7 +152,7 @@ def _packs(links: Links, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.nd
     first, used = first[:packs].copy(), slots[packs]
     if 3 * packs > volume or (width == LANES and 2 * used > entries):
         return None
-    lanes = ((1 << np.diff(first, append=volume).astype(np.int64)) - 1).astype(dtype)
+    lanes: np.ndarray = ((1 << np.diff(first, append=volume).astype(np.int64)) - 1).astype(dtype)
     block = np.searchsorted(first, np.arange(0, volume + BLOCK, BLOCK))
     tables = slots[: packs + 1], position[:used], mask[:used]
     return block, first, lanes, *(table.copy() for table in tables)
