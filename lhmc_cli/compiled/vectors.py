@@ -106,6 +106,12 @@ for _operation, _on_reals, _on_words in [
     _define(_operation, _on_reals, _on_words)
 
 
+@overload(operator.neg, jit_options={"forceinline": True})
+def _negative(a):  # type: ignore[no-untyped-def]
+    """Unlike 0 − a, this folds into the fma that follows."""
+    return (lambda a: -1.0 * a) if isinstance(a, Vector) else None
+
+
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c with one rounding, on vectors or scalars."""

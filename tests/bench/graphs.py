@@ -16,7 +16,8 @@ NODES = 65_536
 rng = np.random.default_rng(1)
 
 
-def ours(run, updates=2**27, chains=1):
+def ours(run, updates=2**29, chains=1):
+    """Long enough that setting up, some 40 ms, is a small part."""
     n = updates // run.lattice.volume // chains
     work = partial(simulate, run, n=n, chains=chains, seed=1, jobs=1, start="cold")
     return work, n * chains * run.lattice.volume
@@ -49,7 +50,7 @@ def files():
         Q = weighted(adjacency)
         for chains in (1, 8):
             run = make_run(precision=Q, zeta=1.5)
-            yield name, chains, *paired(pyamg(Q), ours(run, 2**25 * min(chains, 4), chains), 7)
+            yield name, chains, *paired(pyamg(Q), ours(run, 2**27 * min(chains, 2), chains), 7)
 
 
 def boxes():
@@ -58,7 +59,7 @@ def boxes():
     for d, L in [(2, 256), (3, 40), (4, 16)]:
         run = partial(make_run, d=d, L=L, m=0.5, zeta=1.5)
         even_odd = ours(run(scheme="even-odd"))
-        yield f"{L}^{d}", *(paired(ours(run(**case)), even_odd, 7)[2] for case in cases)
+        yield f"{L}^{d}", *(paired(ours(run(**case)), even_odd, 5)[2] for case in cases)
 
 
 def large(folder):

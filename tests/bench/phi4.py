@@ -1,6 +1,7 @@
 """The cost of a φ⁴ update, and of an independent sample beside two other algorithms in numba."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numba
@@ -8,7 +9,11 @@ import numpy as np
 
 from lhmc_cli.analysis import estimate
 from lhmc_cli.model import make_run
+from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
+from lhmc_cli.simulate.jobs import Job
+from lhmc_cli.simulate.start import first_state
+from lhmc_cli.simulate.stepper import step
 from tests.bench.timing import paired, table
 
 LAMBDA = 0.5
@@ -90,9 +95,15 @@ def candidates(L, m2):
     neighbours, phi = run().lattice.neighbours(), np.full(L * L, 0.5)
     metropolis_wolff(phi, neighbours, m2, 500, 2, 2, 1.5, rng)
 
+    state, measured = None, (as_observable("abs-mag", run().lattice),)
+
     def ours(scheme, zeta, n):
-        options = {"n": n, "seed": int(rng.integers(2**32)), "jobs": 1}
-        return L * simulate(run(scheme=scheme, zeta=zeta), "abs-mag", **options)["abs-mag"][0]
+        """Like its peers, it goes on with one field that is already thermalised."""
+        nonlocal state
+        job = Job(run(scheme=scheme, zeta=zeta), measured, range(1), 1, "cold", 0, n)
+        state = state or replace(first_state(job), fields=phi[None].copy())
+        state, values = step(job, state, n)
+        return L * values.ravel()
 
     def clusters(sweeps, count, n):
         return metropolis_wolff(phi, neighbours, m2, n, sweeps, count, 1.5, rng)
@@ -117,14 +128,13 @@ def cost(work, seconds, rounds=4):
     """Milliseconds per independent sample, its relative error, and the mean of |Σφ|."""
     n, spent = 8, 0.0
     work(n)
-    base = min(timed(work, n)[0] for _ in range(3))  # lhmc's warm-up
     while spent < min(seconds / rounds, 0.5):
         n *= 2
-        spent = timed(work, n)[0] - base
+        spent = timed(work, n)[0]
     n = int(n * seconds / rounds / spent)
     times, series = zip(*(timed(work, n) for _ in range(rounds)), strict=True)
-    found = estimate(np.array(series))
-    return 2e3 * found.tau_int * (min(times) - base) / n, found.A_err / found.tau_int, found
+    found = estimate(np.concatenate(series))
+    return 2e3 * found.tau_int * min(times) / n, found.A_err / found.tau_int, found
 
 
 def timed(work, n):
@@ -154,8 +164,8 @@ def updates():
     for scheme in ("lex", "even-odd"):
         common = {"d": 2, "L": 256, "scheme": scheme, "zeta": 1.9}
         runs = make_run(m2=-0.7, lam=LAMBDA, **common), make_run(m=0.5, **common)
-        works = [partial(simulate, run, n=1000, seed=1, jobs=1, start="cold") for run in runs]
-        yield scheme, *paired(*((work, 1000 * 256**2) for work in works))
+        works = [partial(simulate, run, n=5000, seed=1, jobs=1, start="cold") for run in runs]
+        yield scheme, *paired(*((work, 5000 * 256**2) for work in works), 9)
 
 
 if __name__ == "__main__":

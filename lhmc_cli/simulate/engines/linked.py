@@ -81,7 +81,7 @@ class Linked:
 
     def _natural(self, fields: np.ndarray) -> np.ndarray:
         """From a stack of the kernel's arrays to (…, chains, V)."""
-        return fields.reshape(*fields.shape[:2], -1)[:, self.place].swapaxes(1, 2)
+        return fields.reshape(*fields.shape[:2], -1).take(self.place, 1).swapaxes(1, 2)
 
     def _gauges(self, run: Run, links: Links) -> Gauges:
         sums, excess = self.sums, (links.diagonal - links.matrix().sum(axis=1))[self.place]

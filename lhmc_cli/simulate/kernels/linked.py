@@ -73,10 +73,24 @@ def _draw(plan: Any, rule: Any, state: np.ndarray, count: int) -> None:
 
 
 @piece
+def _force(plan: Any, field: np.ndarray, bounds: np.ndarray, i: int, total: Any) -> Any:
+    """The sum over the links of a site or a pack. Four at a time, since there are few of them and
+    the compiler's own unrolling, by eight, would leave them all to its slow remainder.
+    """
+    k, end = np.intp(peek(bounds, i)), np.intp(peek(bounds, i + 1))
+    while k + 4 <= end:
+        for j in range(4):
+            total = _pull(plan, field, k + j, total)
+        k += 4
+    if k + 2 <= end:
+        total = _pull(plan, field, k + 1, _pull(plan, field, k, total))
+        k += 2
+    return _pull(plan, field, k, total) if k < end else total
+
+
+@piece
 def _hit(plan: Any, rule: Any, field: np.ndarray, i: int, drawn: int, weights: Any) -> Any:
-    force = 0.0 * get(plan.noise, drawn)
-    for k in range(peek(plan.start, i), peek(plan.start, i + 1)):
-        force = fma(peek(plan.weight, k), get(field, peek(plan.neighbour, k)), force)
+    force = _force(plan, field, plan.start, i, 0.0 * get(plan.noise, drawn))
     site = peek(plan.scale, i), peek(plan.diagonal, i), peek(plan.kind, i)
     pi, uniform = get(plan.noise, drawn), get(plan.uniform, drawn)
     new, rejected = update(rule, site, get(field, i), force, pi, uniform, weights)
@@ -120,9 +134,8 @@ def _by_pack(plan: Any, rule: Any, field: np.ndarray, state: np.ndarray, weights
         low, high = peek(plan.block, b), peek(plan.block, b + 1)
         for q in range(low, high):
             p = q if forward else low + high - 1 - q
-            i, lanes, force = peek(plan.first, p), peek(plan.lanes, p), zero
-            for k in range(peek(plan.slots, p), peek(plan.slots, p + 1)):
-                force = force + load_where(field, peek(plan.position, k), peek(plan.mask, k))
+            i, lanes = peek(plan.first, p), peek(plan.lanes, p)
+            force = _force(plan, field, plan.slots, p, zero)
             site = _scale(rule, plan.scale, i, lanes), peek(plan.diagonal, i), peek(plan.kind, i)
             pi = load_where(plan.noise, i - b * BLOCK, lanes)
             uniform = load_where(plan.uniform, i - b * BLOCK, lanes)
@@ -177,6 +190,10 @@ def _pack_differences(plan: Any, field: np.ndarray) -> Any:
     return total
 
 
+def _pull(plan: Any, field: Any, k: Any, total: Any) -> Any:
+    raise NotImplementedError("compiled only")
+
+
 def _scale(rule: Any, scale: Any, i: Any, lanes: Any) -> Any:
     raise NotImplementedError("compiled only")
 
@@ -188,6 +205,17 @@ def sweep(plan: Any, rule: Any, field: Any, state: Any, weights: Any) -> Any:
 def differences(plan: Any, field: Any) -> Any:
     """Σ W_ij (φ_i − φ_j)², which counts each link from both ends."""
     raise NotImplementedError("compiled only")
+
+
+@overload(_pull, jit_options=INLINE)
+def _choose_pull(plan, field, k, total):  # type: ignore[no-untyped-def]
+    if plan.instance_class is Packs:
+        return lambda plan, field, k, total: (
+            total + load_where(field, peek(plan.position, k), peek(plan.mask, k))
+        )
+    return lambda plan, field, k, total: fma(
+        peek(plan.weight, k), get(field, peek(plan.neighbour, k)), total
+    )
 
 
 @overload(_scale, jit_options=INLINE)

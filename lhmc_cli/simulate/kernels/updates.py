@@ -69,7 +69,7 @@ def _mapped(rule: Any, site: Any, phi: Any, force: Any, pi: Any, uniform: Any, w
     )
     new = sign * s * y
     quadratic = fma(0.25 * rule.coupling, fma(new, new, phi * phi), 0.5 * D)
-    gain = fma(phi - new, fma(new + phi, quadratic, 0.0 - force), squares)
+    gain = fma(phi - new, fma(new + phi, quadratic, -force), squares)
     bar = uniform * new_slope
     least = fma(gain, fma(gain, fma(gain, 1 / 6, 0.5), 1.0), 1.0)  # never above exp(gain)
     if not any_less(slope * least, bar):
@@ -100,14 +100,14 @@ def _by_cubic(rule: Any, kind: int, force: Any, phi: Any, pi: Any, weights: Any)
     z = (phi - centre) / width
     u, slope = z * fma(z, fma(z, c, b), 1.0), fma(z, fma(z, 3.0 * c, b + b), 1.0)
     v = fma(weights[0], u, weights[2] * pi)
-    z = v * fma(v, fma(v, fma(b + b, b, 0.0 - c), 0.0 - b), 1.0)  # the inverse's Taylor series
+    z = v * fma(v, fma(v, fma(b + b, b, -c), -b), 1.0)  # the inverse's Taylor series
     for _ in range(2):  # Chebyshev's method is of third order, and two steps nearly always do
         inverse = 1.0 / fma(z, fma(z, 3.0 * c, b + b), 1.0)
-        step = fma(z, fma(z, fma(z, c, b), 1.0), 0.0 - v) * inverse
-        z = fma(0.0 - step, fma(step, fma(z, 3.0 * c, b) * inverse, 1.0), z)
+        step = fma(z, fma(z, fma(z, c, b), 1.0), -v) * inverse
+        z = fma(-step, fma(step, fma(z, 3.0 * c, b) * inverse, 1.0), z)
     steps = 0 if any_less(1e-10, step * step) else 200
     while steps < 200:  # Newton's converges from anywhere on a rising cubic
-        step = fma(z, fma(z, fma(z, c, b), 1.0), 0.0 - v) / fma(z, fma(z, 3.0 * c, b + b), 1.0)
+        step = fma(z, fma(z, fma(z, c, b), 1.0), -v) / fma(z, fma(z, 3.0 * c, b + b), 1.0)
         z, steps = z - step, steps + 1 if any_less(1e-16, step * step) else 200
     new_slope = fma(z, fma(z, 3.0 * c, b + b), 1.0)
     return fma(width, z, centre), 0.5 * (v - u) * (v + u), slope, new_slope
