@@ -75,6 +75,14 @@ def test_the_first_measurement_is_in_equilibrium():
     assert agrees(later, first.mean(), first.std() / 160**0.5)
 
 
+@pytest.mark.parametrize("start", ["cold", "hot"])
+def test_no_site_is_left_behind_when_the_field_rolls_into_a_distant_well(start):
+    run = make_run(d=2, L=16, m2=-1, lam=1e-4, zeta=1.9)
+    series = simulate(run, "phi2,accept", n=500, discard=2500, seed=1, start=start)
+    assert series["accept"].mean() > 0.99
+    assert series["phi2"].mean() > 0.6e4  # 1e4 in one domain, and 0.7e4 in two
+
+
 def test_no_coupling_is_the_free_field():
     free = call("lhmc-simulate -L 12 -m 0.5 -n 50 --seed 1")
     zero = call("lhmc-simulate -L 12 --m2 0.25 --lambda 0 -n 50 --seed 1")

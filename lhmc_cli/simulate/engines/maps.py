@@ -17,6 +17,7 @@ from lhmc_cli.simulate.kernels.updates import DEGREE, FORCES, KNOTS, REACH, Cubi
 
 MAX_KINDS = 32
 _CUBIC_ERROR = 0.006  # the mean error in ln(density) up to which the quicker map serves
+_STEEP = 300
 _DEPTH = 40.0  # of the action above its minimum, where a distribution ends
 
 
@@ -97,8 +98,11 @@ def _quantile_row(D: float, coupling: float, reach: float) -> np.ndarray:
     u = np.linspace(-REACH, REACH, KNOTS + 1)
     conditionals = (_Conditional(D, coupling, force) for force in np.linspace(0, reach, FORCES + 1))
     knots = np.array([np.interp(u, own.u, own.phi) for own in conditionals])
-    if D < 0:  # however unlikely the far well is, a site that is in it must be able to leave
-        knots[:, 0] = -knots[:, -1]
+    # A site that is far out, or in an unlikely well, must be able to come back. So the outer
+    # segments are steep: it then has a u just past REACH, and is proposed a place within the table.
+    far_well = -knots[:, -1] if D < 0 else np.full(len(knots), np.inf)
+    knots[:, [0, -1]] += _STEEP * (knots[:, [0, -1]] - knots[:, [1, -2]])
+    knots[:, 0] = np.minimum(knots[:, 0], far_well)
     size = np.abs(knots).max()
     return np.r_[
         1 / reach, (_rounded(knots, size) + size * 2.0**-36 * np.arange(KNOTS + 1)).ravel()
