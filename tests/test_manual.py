@@ -41,7 +41,7 @@ def test_the_commands_in_the_docs(path):
             "".join((ROOT / f).read_text() for f in ("Makefile", "docs/figures.mk")),
             re.MULTILINE,
         )
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', text):
         assert (path.parent / link).exists()
 
 

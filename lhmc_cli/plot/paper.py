@@ -125,7 +125,7 @@ def _plain_ticks(axis: Any) -> None:
     low, high = axis.get_view_interval()
     if high < 5 * low:
         ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
-    elif high < 300 * low and low >= 1:
+    elif high < 300 * low and low >= 1 / 8:
         ticks = [2.0**k for k in range(math.floor(math.log2(low)), math.ceil(math.log2(high)))]
     else:
         return
