@@ -19,6 +19,10 @@ GRAPHS = {
     "codes.gal": "0 4 towns ID\n90 1\n7\n7 3\n90 x 31\nx 2\n7 31\n31 2\n7 x\n",
     "edges.txt": "# each once\n0 1\n1 2\n2 3\n1 3\n",
     "edges.csv": "source,target,weight\na,b,1\nb,c,1.0\nc,d,1\nb,d,1\n",
+    "pandas.csv": ",source,target\n0,0,1\n1,1,2\n2,2,3\n3,1,3\n",
+    "r.csv": '"","from","to","w"\n"1",1,2,1\n"2",2,3,1\n"3",3,4,1\n"4",2,4,1\n',
+    "any-order.csv": "id,weight,to,kind,from\n7,1,0,x,1\n8,1,1,x,2\n9,1,2,y,3\n5,1,1,y,3\n",
+    "decimal-comma.csv": "0;1;1,0\n1;2;1,0\n2;3;1,0\n1;3;1,0\n",
     "both.tsv": "1\t2\n2\t1\n2\t3\n3\t2\n3\t4\n4\t3\n2\t4\n4\t2\n",
 }
 
@@ -55,6 +59,8 @@ def test_each_form_of_a_matrix(name):
         ("-m 1 --graph", "2\n1 2 2\n2 1 1\n", "node 1 has the count 2 but 1"),
         ("-m 1 --graph", "3\n1 1 2\n2 1 1\n", "has the count 3 but lists 2"),
         ("-m 1 --graph", "0 1\n1 2\n0 1\n", "from 0 to 1 twice"),
+        ("-m 1 --graph", "from to\n1 1 2\n2 2 3\n", "line 2: an edge is"),
+        ("-m 1 --graph", "from to km cost\n1 2 3 4\n", "cannot tell which columns"),
         ("-m 0 --graph", "0 1\n1 2\n", "singular"),
         ("--precision", "2 -1\n-0.5 2\n", "not symmetric: the entry from node 0 to node 1"),
         ("--precision", "1 2\n2 1\n", "not positive definite"),

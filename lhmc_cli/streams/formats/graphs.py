@@ -22,6 +22,8 @@ from lhmc_cli.streams.text.lines import number_like
 _HEADINGS = re.compile(
     r"(source|target|from|to|src|dst|node|vertex|id|focal|neighbou?r|[ijuv])[_ ]?[12ab]?", re.I
 )
+_WEIGHT = re.compile(r"(edge[_ ]?)?(weights?|w|value|strength)", re.I)
+_INDEX = "(index)"  # stands for the empty heading that R and pandas give their row labels
 Line = tuple[int, list[str]]
 
 
@@ -32,7 +34,9 @@ def _lines(text: str) -> Iterator[Line]:
 
 
 def read(source: Source) -> tuple[Any, Sequence[object]]:
-    text = source.text(4).translate(str.maketrans({",": " ", ";": " ", '"': None}))
+    text = re.sub(r'\A(""|)(?=[,;]|\t[a-zA-Z"])', _INDEX, source.text(4))
+    comma = "." if ";" in "".join(next(_lines(text), (0, []))[1]) else " "
+    text = text.translate(str.maketrans({",": comma, ";": " ", '"': None}))
     _, first = next(_lines(text), (0, []))
     if not first:
         raise LhmcError(f"{source} lists no nodes; check the file")
@@ -107,7 +111,9 @@ def _edges(source: Source, text: str) -> tuple[Any, Sequence[object]]:
     headed |= any(
         number_like(b) and not any(map(str.isdigit, a)) for a, b in zip(first, second, strict=False)
     )
-    ends, weights, names = _edge_rows(source, text, number if headed else 0)
+    used = _columns(source, first) if headed else range(min(len(first), 3))
+    width = len(first) if headed else len(used)
+    ends, weights, names = _edge_rows(source, text, number * headed, width, used)
     loops = ends[:, 0] == ends[:, 1]  # they are no part of a Laplacian
     (i, j), weights, size = ends[~loops].T, weights[~loops], len(names)
     keys, counts = np.unique(i * size + j, return_counts=True)
@@ -119,23 +125,40 @@ def _edges(source: Source, text: str) -> tuple[Any, Sequence[object]]:
     return _matrix(size, i, j, weights), names
 
 
+def _columns(source: Source, header: list[str]) -> list[int]:
+    """Those of the two ends, and then that of the weights if there is one."""
+    weight = [k for k, name in enumerate(header) if _WEIGHT.fullmatch(name)]
+    rest = [k for k, name in enumerate(header) if k not in weight and name != _INDEX]
+    ends = [k for k in rest if _HEADINGS.fullmatch(header[k])]
+    if len(ends) > 2:  # an id is then the edge's own
+        rest = [k for k in rest if header[k].lower() != "id"]
+        ends = [k for k in ends if k in rest]
+    ends = ends if len(ends) >= 2 else rest[:2]
+    weight = weight or [k for k in rest if k not in ends]
+    if len(ends) != 2 or len(weight) > 1:
+        raise LhmcError(
+            f"{source}: cannot tell which columns hold the edges; name them from, to and weight"
+        )
+    return ends + weight
+
+
 def _edge_rows(
-    source: Source, text: str, skip: int
+    source: Source, text: str, skip: int, width: int, used: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray, Sequence[object]]:
     """The two ends of each edge, its weight, and the nodes' names.
 
     Whole numbers that count from 0 or 1 give the order. Other names are in order of appearance.
     """
     nodes: dict[str, int] = {}
-    ends, weights, width = array.array("q"), array.array("d"), 0
+    ends, weights = array.array("q"), array.array("d")
     for number, cells in _lines(text):
         if number > skip:
-            width = width or len(cells)
+            cells = [cells[k] for k in used] if len(cells) == width else []
             weight = to_number(cells[2]) if len(cells) == 3 and cells[2] != "{}" else 1.0
-            if len(cells) != width or width not in (2, 3) or weight is None:
+            if len(cells) < 2 or weight is None:
                 raise LhmcError(
                     f"{source}, line {number}: an edge is two nodes, and a weight on every line or "
-                    "on none; mend that line"
+                    "on none, in the columns of the first line; mend that"
                 )
             ends.append(nodes.setdefault(cells[0], len(nodes)))
             ends.append(nodes.setdefault(cells[1], len(nodes)))
