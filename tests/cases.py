@@ -1,7 +1,7 @@
 """Series with a known A, drawn by circulant embedding from their exact C(t)."""
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Chain:
     run: object
     observable: str
 
-    @property
+    @cached_property
     def A(self):
         return autocorrelation(self.run, self.observable, lags=4000)[1:].sum()
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run side by side, and BLAS threads that spin would starve each other.
@@ -9,6 +10,7 @@ from hypothesis import settings  # noqa: E402
 from lhmc_cli import feedback  # noqa: E402
 from lhmc_cli.streams import files  # noqa: E402
 
+gc.set_threshold(100_000)  # as the tools do; numba compiles faster
 settings.register_profile("lhmc", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("lhmc")
 pytest.register_assert_rewrite("tests.tools")

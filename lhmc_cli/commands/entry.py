@@ -77,6 +77,7 @@ def _run(tool: str | None) -> NoReturn:
         gc.disable()  # imports make many objects and no garbage
         command = application(tool, only)
         gc.freeze()
+        gc.set_threshold(100_000)  # and more imports, or a compilation, may follow
         gc.enable()
         status = command.main(arguments, name, standalone_mode=False) or 0
     except ReaderGone:

@@ -1,3 +1,4 @@
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,16 @@ from tests.tools import fails, run
 SERIES = "lhmc-exact -L 8,12,16 -m 1 | lhmc-simulate -n 2000 --seed 1"
 
 
+@cache
+def piped(command):
+    """Pipelines that begin alike share those stages."""
+    earlier, _, last = command.rpartition(" | ")
+    return run(last, piped(earlier) if earlier else b"").raw
+
+
 def picture(*commands, x=None):
     for i, command in enumerate(commands):
-        Path(str(i)).write_bytes(run(command).raw)
+        Path(str(i)).write_bytes(piped(command))
     tables = read_tables([str(i) for i in range(len(commands))], read_options(Reading()), "")
     return panels(tables, x, None, None, [])[0][0]
 
