@@ -27,7 +27,14 @@ _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("compiled/*.py", "simulate/kernels/*.py", "exact/algebra/*_kernel.py")
 
 # For the pieces of a kernel. No fastmath: a sweep must give the same bits on every processor.
-INLINE = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+# Only compiled code may call a piece: wrappers for Python would add half to the compilation.
+INLINE = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 piece: Any = numba.njit(nogil=True, **INLINE)
 
 

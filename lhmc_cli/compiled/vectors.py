@@ -16,6 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from lhmc_cli.compiled.cache import INLINE
+
 LANES = 8
 _INDEX = ir.IntType(32)
 
@@ -85,7 +87,7 @@ def _define(operation: Any, on_reals: str, on_words: str) -> None:
         name = on_words if WORDS in (a, b) else on_reals
         return _lanewise(None, (a, b), lambda builder, x, y: getattr(builder, name)(x, y))
 
-    @overload(operation, jit_options={"forceinline": True})
+    @overload(operation, jit_options=INLINE)
     def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants it to match the lambda
         if isinstance(a, Vector) or isinstance(b, Vector):
             return lambda a, b: apply(a, b)
@@ -106,7 +108,7 @@ for _operation, _on_reals, _on_words in [
     _define(_operation, _on_reals, _on_words)
 
 
-@overload(operator.neg, jit_options={"forceinline": True})
+@overload(operator.neg, jit_options=INLINE)
 def _negative(a):  # type: ignore[no-untyped-def]
     """Unlike 0 − a, this folds into the fma that follows."""
     return (lambda a: -1.0 * a) if isinstance(a, Vector) else None

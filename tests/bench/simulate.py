@@ -14,9 +14,9 @@ from lhmc_cli.exact.matrices.factors import stencil
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.jobs import make_jobs
-from lhmc_cli.simulate.kernels.noise import normals
 from lhmc_cli.simulate.stepper import step
 from tests.bench.timing import command, commands, paired, race, table
+from tests.noise import normals
 
 LATTICES = [(1, 64), (2, 256), (4, 16)]
 SCHEMES = ["lex", "even-odd", "random-lex", "random", "local-lex:4"]

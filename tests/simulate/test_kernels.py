@@ -7,11 +7,11 @@ from lhmc_cli.compiled.vectors import aligned
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate.jobs import make_jobs
-from lhmc_cli.simulate.kernels.noise import normals, uniforms
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
 from tests.brute import Brute
+from tests.noise import normals, uniforms
 
 EVEN = [(2,), (8,), (18,), (1100,), (2, 2), (6, 10), (4, 16), (48, 24), (2, 4, 6), (2, 2, 2, 4)]
 ODD = [(3,), (9,), (17,), (5, 7), (3, 2, 9)]

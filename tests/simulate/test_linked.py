@@ -12,12 +12,12 @@ from lhmc_cli.simulate.engines.periodic import Periodic
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.kernels import updates
 from lhmc_cli.simulate.kernels.linked import Packs
-from lhmc_cli.simulate.kernels.noise import normals, uniforms
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.measure import sums_for
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import _engine, step
 from tests.brute import box, laplacian, random_graph
+from tests.noise import normals, uniforms
 from tests.simulate.test_kernels import draw
 
 

@@ -12,8 +12,9 @@ from scipy import stats
 from lhmc_cli.compiled.vectors import aligned, load, sqrt, store
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate.jobs import make_jobs
-from lhmc_cli.simulate.kernels.noise import normals, on_circle, radius_squared, uniforms, xoshiro
+from lhmc_cli.simulate.kernels.noise import on_circle, radius_squared, xoshiro
 from lhmc_cli.simulate.start import first_state
+from tests.noise import normals, uniforms
 
 MASK = 2**64 - 1
 
