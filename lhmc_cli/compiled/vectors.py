@@ -253,6 +253,22 @@ def put(typing: Any, field: Any, site: Any, value: Any) -> Any:
     return _access(field, site, *_site(field), value)
 
 
+@intrinsic
+def prefetch(typing: Any, field: Any, site: Any) -> Any:
+    """Ask for a site's value to be brought into the cache. It may lie outside the array."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(field)(context, builder, values[0]).data
+        position = context.cast(builder, values[1], site, types.intp)
+        address = builder.gep(data, [builder.mul(position, position.type(_site(field)[1]))])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(_INDEX, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.void(field, site), code
+
+
 def _selected(builder: Any, mask: Any, yes: Any, no: Any) -> Any:
     return builder.select(
         builder.bitcast(mask, ir.VectorType(ir.IntType(1), yes.type.count)), yes, no

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import overload
 
 from lhmc_cli.compiled.cache import INLINE, piece
-from lhmc_cli.compiled.vectors import fma, get, load_where, peek, put, store_where
+from lhmc_cli.compiled.vectors import fma, get, load_where, peek, prefetch, put, store_where
 from lhmc_cli.simulate.kernels.noise import normals, uniforms
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.kernels.updates import Gaussian, update
@@ -106,6 +106,9 @@ def _by_site(plan: Any, rule: Any, field: np.ndarray, state: np.ndarray, weights
         _draw(plan, rule, state, count * (plan.noise.size // block))
         for n in range(count):
             i = start + n if weights[3] > 0 else volume - 1 - start - n
+            if field.ndim == 2:  # eight chains outgrow the cache, and links jump ahead
+                prefetch(field, i + int(weights[3]) * 2048)
+                prefetch(plan.weight, peek(plan.start, i) + 256)
             rejected = rejected + _hit(plan, rule, field, i, n, weights[:3])
     return rejected
 
