@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from lhmc_cli import LhmcError
@@ -17,9 +17,8 @@ from lhmc_cli.streams.write import destination
 
 
 @pytest.mark.parametrize("form", ["csv", "npz", "json"])
-@pytest.mark.parametrize("repeats", [1, 170])
-@settings(max_examples=10)
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=13, max_size=20))
+@pytest.mark.parametrize("repeats", [1, 700])
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=5))
 def test_floats_read_back_to_the_same_bits(form, repeats, values):
     x = np.tile(values, repeats)
     blocks = [{"run": name, "i": np.arange(len(x)), "x": x, "k": 0.1} for name in ('a,"b"', "c")]
