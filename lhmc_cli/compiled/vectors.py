@@ -204,13 +204,19 @@ def shuffle(*lanes: int) -> Any:
     return pick
 
 
+def _address(context: Any, builder: Any, signature: Any, values: Any, stride: int) -> Any:
+    """Of the first argument, an array, at ``stride`` times the second."""
+    array, index = signature.args[:2]
+    data = context.make_array(array)(context, builder, values[0]).data
+    position = context.cast(builder, values[1], index, types.intp)
+    return builder.gep(data, [builder.mul(position, position.type(stride))])
+
+
 def _access(array: Any, index: Any, element: Any, stride: int, value: Any = None) -> Any:
     """Load, or with ``value`` store, an ``element`` at an unchecked flat position."""
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        position = context.cast(builder, values[1], index, types.intp)
-        address = builder.gep(data, [builder.mul(position, position.type(stride))])
+        address = _address(context, builder, signature, values, stride)
         pointer = builder.bitcast(address, context.get_value_type(element).as_pointer())
         size = array.dtype.bitwidth // 8
         if value is None:
@@ -258,9 +264,7 @@ def prefetch(typing: Any, field: Any, site: Any) -> Any:
     """Ask for a site's value to be brought into the cache. It may lie outside the array."""
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(field)(context, builder, values[0]).data
-        position = context.cast(builder, values[1], site, types.intp)
-        address = builder.gep(data, [builder.mul(position, position.type(_site(field)[1]))])
+        address = _address(context, builder, signature, values, _site(field)[1])
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(_INDEX, (0, 3, 1))])

@@ -37,18 +37,19 @@ def paired(top, bottom, trials=15):
     return *map(min, zip(*pairs, strict=True)), statistics.median(a / b for a, b in pairs)
 
 
-def command(line):
-    """Seconds and peak megabytes of a shell command."""
+def output(*program):
+    """What a program writes. If it fails, end with its last argument and its errors."""
     done = subprocess.run(
-        [sys.executable, "-c", _METER, line],
-        env=ENV,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
+        program, env=ENV, stdin=subprocess.DEVNULL, capture_output=True, text=True
     )
     if done.returncode:
-        sys.exit(f"{line}\n{done.stderr}")
-    seconds, peak = map(float, done.stdout.split())
+        sys.exit(f"{program[-1]}\n{done.stderr}")
+    return done.stdout
+
+
+def command(line):
+    """Seconds and peak megabytes of a shell command."""
+    seconds, peak = map(float, output(sys.executable, "-c", _METER, line).split())
     return seconds, peak / (1e6 if platform.system() == "Darwin" else 1e6 / 1024)
 
 

@@ -7,7 +7,6 @@ differs from it. An exponent z is the slope of ln(A + ½) against ln(1/m) at sma
 import csv
 import io
 import math
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,22 +14,14 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
-from tests.bench.timing import ENV
+from tests.bench.timing import output
 
 PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
 
 
 def column(command, name):
-    done = subprocess.run(
-        ["bash", "-o", "pipefail", "-c", command],
-        env=ENV,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-    )
-    if done.returncode:
-        sys.exit(f"{command}\n{done.stderr}")
-    return [float(row[name]) for row in csv.DictReader(io.StringIO(done.stdout))]
+    text = output("bash", "-o", "pipefail", "-c", command)
+    return [float(row[name]) for row in csv.DictReader(io.StringIO(text))]
 
 
 def exact(options, name="A"):

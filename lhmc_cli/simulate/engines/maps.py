@@ -17,7 +17,7 @@ from lhmc_cli.simulate.kernels.updates import DEGREE, FORCES, KNOTS, REACH, Cubi
 
 MAX_KINDS = 32
 _CUBIC_ERROR = 0.006  # the mean error in ln(density) up to which the quicker map serves
-_STEEP = 300
+_STEEP = 300  # how many times their own length the outer segments of a table are stretched by
 _DEPTH = 40.0  # of the action above its minimum, where a distribution ends
 
 
