@@ -12,10 +12,10 @@ from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables.chains import quantities
-from lhmc_cli.tables.estimates import Analysis, estimates
-from lhmc_cli.tables.roles import Choices
-from lhmc_cli.tables.samples import Discard
+from lhmc_cli.tables.series.chains import quantities
+from lhmc_cli.tables.series.estimates import Analysis, estimates
+from lhmc_cli.tables.series.roles import Choices
+from lhmc_cli.tables.series.samples import Discard
 
 EXAMPLES = [
     "lhmc-simulate -L 32 -m 0.25 -n 1e5 --seed 1 --out series.csv",

@@ -26,8 +26,8 @@ from lhmc_cli.model.tunings import Zeta
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables import requests
-from lhmc_cli.tables.requests import Request
+from lhmc_cli.tables.runs import requests
+from lhmc_cli.tables.runs.requests import Request
 
 EXAMPLES = [
     "lhmc-exact -d 2 -L inf -m 0.1 -z c -s lex,even-odd,random -o mag2",

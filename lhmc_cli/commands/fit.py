@@ -16,9 +16,9 @@ from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.write import destination
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
-from lhmc_cli.tables.curves import curves
-from lhmc_cli.tables.fits import curve_rows, exponent_rows, parameter_rows
-from lhmc_cli.tables.points import Points, find_axes, point_to_groups
+from lhmc_cli.tables.points.curves import curves
+from lhmc_cli.tables.points.fits import curve_rows, exponent_rows, parameter_rows
+from lhmc_cli.tables.points.points import Points, find_axes, point_to_groups
 
 EXAMPLES = [
     "lhmc-exact -L 512:8192:x2 -m 0.25 | lhmc-fit",

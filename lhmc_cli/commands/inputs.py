@@ -12,7 +12,7 @@ from lhmc_cli.commands.options import Reading
 from lhmc_cli.errors import UsageError
 from lhmc_cli.streams.options import DEFAULT_LIMIT, ReadOptions, parse_size
 from lhmc_cli.streams.table import Table, loose
-from lhmc_cli.tables.requests import HINT, from_options, with_scalars
+from lhmc_cli.tables.runs.requests import HINT, from_options, with_scalars
 from lhmc_cli.tables.stages import KNOWN
 
 

@@ -15,8 +15,8 @@ from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables import requests
-from lhmc_cli.tables.matrices import (
+from lhmc_cli.tables.runs import requests
+from lhmc_cli.tables.runs.matrices import (
     entry_rows,
     fits_a_grid,
     grid_rows,

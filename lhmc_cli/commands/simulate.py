@@ -23,8 +23,9 @@ from lhmc_cli.simulate.store import Store
 from lhmc_cli.streams.files import claim
 from lhmc_cli.streams.output import Block, Output
 from lhmc_cli.streams.write import Destination, destination
-from lhmc_cli.tables import requests, stages
-from lhmc_cli.tables.series import exact_cells, measured_by_run
+from lhmc_cli.tables import stages
+from lhmc_cli.tables.runs import requests
+from lhmc_cli.tables.runs.measured import exact_cells, measured_by_run
 
 EXAMPLES = [
     "lhmc-simulate -L 32 -m 0.25 -o mag2,energy -n 1e5 --seed 1 | lhmc-acf",

@@ -11,7 +11,7 @@ from lhmc_cli.plot.legends import essential, words
 from lhmc_cli.plot.picture import MAX_PANELS, Panel
 from lhmc_cli.streams.table import Table, listing
 from lhmc_cli.tables import stages
-from lhmc_cli.tables.matrices import as_matrix
+from lhmc_cli.tables.runs.matrices import as_matrix
 
 
 def heat_maps(tables: list[Table], name: str | None) -> tuple[list[Panel], str]:

@@ -16,8 +16,8 @@ from lhmc_cli.plot.picture import MAX_PANELS, Panel, Style, envelope
 from lhmc_cli.streams.table import Coded, Rows, Table, coded, to_number
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
-from lhmc_cli.tables.curves import Curve, curves
-from lhmc_cli.tables.roles import Choices, Roles, roles
+from lhmc_cli.tables.points.curves import Curve, curves
+from lhmc_cli.tables.series.roles import Choices, Roles, roles
 
 MAX_TRACES = 200
 _SEEN = 2**17  # stretches of a long series that are kept, enough to zoom in with --xlim

@@ -174,6 +174,13 @@ class Table:
             )
         return found
 
+    def picked(self, text: str | None) -> list[str]:
+        """The columns in a comma list. A name may hold commas itself, within brackets."""
+        if text is None or (text == "none" and not self.find(text)):
+            return []
+        keys = [text] if self.find(text) else re.split(r",(?![^\[(]*[\])])", text)
+        return list(dict.fromkeys(map(self.pick, keys)))
+
     def where(self, row: int) -> str:
         place = f"line {self.line_of(row)}" if self.line_of else f"row {row + 1}"
         return f"{self.source}, {place}"

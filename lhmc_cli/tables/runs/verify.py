@@ -11,7 +11,7 @@ from lhmc_cli.exact.matrices.factors import Sparse
 from lhmc_cli.model.runs import Run
 from lhmc_cli.streams.table import Rows, Table
 from lhmc_cli.tables import stages
-from lhmc_cli.tables.matrices import entries, flat_arrays
+from lhmc_cli.tables.runs.matrices import entries, flat_arrays
 from lhmc_cli.tables.stages import array_key
 
 _TOLERANCE = 1e-9

@@ -10,7 +10,7 @@ from lhmc_cli.analysis.diagnostics import burn_in
 from lhmc_cli.analysis.linearise import Undefined, circular, reweighted
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Coded, to_number
-from lhmc_cli.tables.chains import Part, Quantity
+from lhmc_cli.tables.series.chains import Part, Quantity
 
 
 @dataclass(frozen=True)

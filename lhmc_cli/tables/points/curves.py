@@ -9,7 +9,6 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables import stages
-from lhmc_cli.tables.roles import picked
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def curves(
     """
     found: dict[tuple, Curve] = {}
     for table in tables:
-        columns = stages.group_columns(table) if by is None else {n: n for n in picked(table, by)}
+        columns = stages.group_columns(table) if by is None else {n: n for n in table.picked(by)}
         columns |= {name: table.pick(name) for name in ["observable", *extra] if table.has(name)}
         free = {table.find(name) for name in along}
         if table.find("zeta") in free:

@@ -10,8 +10,9 @@ from lhmc_cli import feedback
 from lhmc_cli.analysis.expression import identifier
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.table import Rows, Table, listing
-from lhmc_cli.tables import mixtures, stages
-from lhmc_cli.tables.counters import REPEAT, is_counter, repeats
+from lhmc_cli.tables import stages
+from lhmc_cli.tables.series import mixtures
+from lhmc_cli.tables.series.counters import REPEAT, is_counter, repeats
 
 _CHAIN = re.compile(r"[._]*(chain|replica|replicate|walker)[ _.]?(id|index|idx|no|nr|number)?_*")
 _WEIGHT = re.compile(r"weights?|wts?|w|mult|multiplicity|(sample|importance)[ _]?weights?")
@@ -52,16 +53,8 @@ class Roles:
         return list(dict.fromkeys(filter(None, keys)))
 
 
-def picked(table: Table, text: str | None) -> list[str]:
-    """The columns in a comma list. A name may hold commas itself, within brackets."""
-    if text is None or (text == "none" and not table.find(text)):
-        return []
-    keys = [text] if table.find(text) else re.split(r",(?![^\[(]*[\])])", text)
-    return list(dict.fromkeys(map(table.pick, keys)))
-
-
 def _one(table: Table, text: str | None, usual: str | None, flag: str) -> str | None:
-    found = picked(table, text)
+    found = table.picked(text)
     if len(found) > 1:
         raise UsageError(f"{flag} takes one column, not {text}")
     return usual if text is None else next(iter(found), None)
@@ -82,7 +75,7 @@ def roles(table: Table, choices: Choices) -> Roles:
         if plain.counter is None:
             raise LhmcError(f"{table.source} has no counter, so no row is a {REPEAT}")
         table.columns[REPEAT] = repeats(table, plain.counter, table.groups(plain.keys))
-    hints, by = table.hints, picked(table, choices.by)
+    hints, by = table.hints, table.picked(choices.by)
     usual = next(
         (name for name in table.columns if name not in by and _is_chain(table, name)), None
     )
@@ -118,7 +111,7 @@ def _sort_out(table: Table, found: Roles, choices: Choices, taken: list[str | No
     taken = [*taken, *found.keys, found.weights]
     others = [n for n in table.columns if n not in taken and not n.casefold().startswith("exact.")]
     numeric = [name for name in others if table.is_numeric(name)]
-    wanted = picked(table, choices.columns)
+    wanted = table.picked(choices.columns)
     if stages.stage(table) == "series":
         counters, sure = [table.pick("sweep")], True
     else:

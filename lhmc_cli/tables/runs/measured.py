@@ -7,7 +7,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.exact.results import integrated
 from lhmc_cli.model.observables import Observable, check_meaning, parse_observable
 from lhmc_cli.model.runs import Run
-from lhmc_cli.tables.requests import Request
+from lhmc_cli.tables.runs.requests import Request
 
 _RESPACING_SECONDS = 30.0
 

@@ -13,8 +13,8 @@ from lhmc_cli.model.observables import NAMES
 from lhmc_cli.streams.table import Rows, Table, listing, to_number, typed
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
-from lhmc_cli.tables.counters import Timeline, timeline
-from lhmc_cli.tables.roles import Choices, Roles, roles
+from lhmc_cli.tables.series.counters import Timeline, timeline
+from lhmc_cli.tables.series.roles import Choices, Roles, roles
 
 _NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "exponents"]
 

@@ -11,7 +11,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Table, listing
 from lhmc_cli.streams.text.errors import error_name
 from lhmc_cli.tables import stages
-from lhmc_cli.tables.curves import Curve
+from lhmc_cli.tables.points.curves import Curve
 
 _ERROR = re.compile(
     r"(std|stat|y)?[ _.]?(err|errors?|sig|sigma|std|stdev|sd|se|sem|unc|uncertainty|d|dy|delta)"

@@ -114,7 +114,7 @@ def gather(
     if total > ranges.MAX_VALUES:
         raise Refused(f"{total} runs are past the limit of {ranges.MAX_VALUES}; use shorter lists")
     for table in filter(has_matrices, tables):
-        from lhmc_cli.tables.verify import verify
+        from lhmc_cli.tables.runs.verify import verify
 
         verify(table, parse)
     requests = []

@@ -15,8 +15,8 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.output import Output
 from lhmc_cli.tables import stages
-from lhmc_cli.tables.chains import Quantity
-from lhmc_cli.tables.samples import Discard, kept, samples, wrapping_period
+from lhmc_cli.tables.series.chains import Quantity
+from lhmc_cli.tables.series.samples import Discard, kept, samples, wrapping_period
 
 _SUMMARY = ["n", "mean", "mean_err", "A", "A_err", "tau_int", "n_eff", "method"]
 _DIAGNOSED = ["A_upper", "rhat"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from lhmc_cli.analysis.fitting import Fit, local_exponents
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.tables.points import Axes, Points
+from lhmc_cli.tables.points.points import Axes, Points
 
 _PARAMETERS = ["model", "parameter", "value", "error", "chi2", "dof", "p_value", "best"]
 

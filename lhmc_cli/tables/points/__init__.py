@@ -1,0 +1,1 @@
+"""Tables of results, as points to fit or to plot."""

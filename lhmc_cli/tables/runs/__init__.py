@@ -1,0 +1,1 @@
+"""Tables of runs, and the matrices that may lie beside them."""
