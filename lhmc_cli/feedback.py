@@ -18,6 +18,9 @@ class Listener:
     def warn(self, message: str) -> None:
         """Something that puts a result in doubt."""
 
+    def flush(self) -> None:
+        """Results are about to be shown, so what is to be said of them should come first."""
+
     @contextmanager
     def progress(self, label: str, total: float) -> Iterator[Advance]:
         """A long piece of work; the callable adds to the amount done."""
@@ -38,6 +41,10 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     _listener.warn(message)
+
+
+def flush() -> None:
+    _listener.flush()
 
 
 def progress(label: str, total: float) -> AbstractContextManager[Advance]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
+from scipy.signal import lfilter
 
 from lhmc_cli.exact import autocorrelation
 from lhmc_cli.model import make_run
@@ -147,3 +148,13 @@ PLAIN = {
     "AR(1) -0.5": ar1(-0.5),
     "log-normal AR(1) +0.7": ar1(0.7, "exp"),
 }
+
+
+def oscillating(seed):
+    """AR(2), at any sharpness up to a line, and often at a frequency that fits a period exactly."""
+    rng = np.random.default_rng(seed)
+    n, radius = rng.choice([100, 300, 1000, 10_000]), 1 - 10 ** rng.uniform(-6, -0.3)
+    angle = 2 * np.pi / rng.integers(2, 13) if seed % 2 else rng.uniform(0, np.pi)
+    poles = [1, radius] if np.isclose(angle, np.pi) else [1, -2 * radius * np.cos(angle), radius**2]
+    x = lfilter([1], poles, rng.normal(size=n + 20_000))[-n:]
+    return x**2 if seed % 3 == 0 else x

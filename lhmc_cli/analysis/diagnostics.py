@@ -10,6 +10,9 @@ from lhmc_cli.analysis.series import Chains, block_means, length, standardise
 _TIMES_NEEDED = 50  # lengths of 2A + 1
 _BATCHES = 32
 _COARSE = 2**14  # a long chain is judged from this many block means
+_SHORTEST_STRETCH = 8
+_STRETCH_ALARMS = 1e-6  # the chance of so long a stretch, were repeats independent
+_RIVALS, _STANDS_OUT = 5, 10  # it must also be ten times the fifth longest
 
 
 def too_short(chains: Chains, value: float) -> str | None:
@@ -91,6 +94,26 @@ def outlier(chains: Chains) -> str | None:
     where = int(np.argmax(np.abs(chains[which] - centre))) + 1
     place = f"point {where}" + (f" of chain {which + 1}" if len(chains) > 1 else "")
     return f"{place} is a wild outlier, which pulls A towards 0"
+
+
+def stuck(chains: Chains) -> str | None:
+    """A stretch of one exact value, too long for the rate at which the rest repeats itself."""
+    for number, x in enumerate(chains, 1):
+        same = x[1:] == x[:-1]
+        if np.count_nonzero(same) < _SHORTEST_STRETCH:
+            continue
+        ends = np.r_[0, np.flatnonzero(~same) + 1, len(x)]
+        runs = np.diff(ends)
+        longest = int(runs.max())
+        if len(runs) < _SHORTEST_STRETCH:
+            continue
+        rate = (same.sum() - longest + 2) / (len(x) - longest + 2)
+        by_chance = 1 + math.log(_STRETCH_ALARMS / len(x)) / math.log(rate)
+        # Where a chain rejects more in some places, the runs have a long tail of their own.
+        if longest > max(_SHORTEST_STRETCH, by_chance, _STANDS_OUT * np.sort(runs)[-_RIVALS]):
+            start, whose = ends[runs.argmax()] + 1, f" of chain {number}" * (len(chains) > 1)
+            return f"it has one value at the {longest} points from point {start}{whose}"
+    return None
 
 
 def disagreement(chains: Chains) -> str | None:

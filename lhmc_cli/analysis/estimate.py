@@ -10,6 +10,7 @@ from lhmc_cli.analysis import diagnostics, windows
 from lhmc_cli.analysis.autoregression import Spectrum, spectrum_at_zero
 from lhmc_cli.analysis.rhat import rhat
 from lhmc_cli.analysis.series import Chains, Places, as_chains, standardise
+from lhmc_cli.analysis.weights import dominated, mean, reweighted
 from lhmc_cli.errors import LhmcError
 
 _FEWEST = 8
@@ -35,6 +36,7 @@ class Estimate:
     flags: dict[str, str]
     A_upper: float = math.nan
     rhat: float = math.nan
+    weighted_variance: float | None = None
 
     @property
     def tau_int(self) -> float:
@@ -42,6 +44,9 @@ class Estimate:
 
     @property
     def n_eff(self) -> float:
+        """The number of independent, equally weighted points that would be as precise."""
+        if (variance := self.weighted_variance) is not None:
+            return variance / self.mean_err**2 if variance > 0 and self.mean_err else math.nan
         return self.n / (2 * self.A + 1) if self.A > -0.5 else math.nan
 
 
@@ -60,19 +65,25 @@ def estimate(
 
 
 def analyse(
-    data: Chains, places: Places | None, method: str, diagnose: bool, tau_exp: float | None
+    raw: Chains,
+    places: Places | None,
+    method: str,
+    diagnose: bool,
+    tau_exp: float | None,
+    weights: Chains | None = None,
 ) -> Estimate:
-    """``estimate``, for chains that may have gaps."""
+    """``estimate``, for chains that may have gaps and weights."""
     if method not in METHODS:
         raise LhmcError(f"unknown method '{method}'; use {', '.join(METHODS)}")
     if tau_exp is not None and not 0 < tau_exp < math.inf:
         raise LhmcError(f"tau_exp must be a finite number above 0, not {tau_exp}")
+    data = reweighted(raw, weights)
     series, diagnose = standardise(data), diagnose or tau_exp is not None
     chains, n, nan = series.chains, series.n, math.nan
     if max(map(len, chains)) < _FEWEST:
         flags = {"short": f"chains of under {_FEWEST} points give no A; at least 100 are needed"}
         return Estimate(n, series.mean, nan, nan, nan, method, flags)
-    if all(x[0] == x[-1] and x.min() == x.max() for x in data):
+    if all(x[0] == x[-1] and x.min() == x.max() for x in raw):
         flags = {
             "undefined": f"it is constant{' in each chain' * (series.scale > 0)}, so A is undefined"
         }
@@ -91,18 +102,32 @@ def analyse(
     value, error, spectrum = measure(places, diagnose)
     # The mean is of the points that there are, so its error is that of the chains closed up.
     closed = measure(None, False)[0] if any(own is not None for own in places or []) else value
+    each = data if weights is None else _each_reweighted(raw, weights)
     doubts = {
         "short": diagnostics.too_short(chains, closed),
         "drift": diagnostics.drift(chains, closed),
         "outlier": diagnostics.outlier(chains),
-        "disagree": diagnostics.disagreement(chains),
+        "disagree": diagnostics.disagreement(
+            chains if weights is None else standardise(each).chains
+        ),
+        "stuck": diagnostics.stuck(raw),
+        "weights": None if weights is None else dominated(weights),
         "negative": None if value > 0 else "2A + 1 is not positive, so this method has failed",
     }
     mean_err = series.scale * math.sqrt(closed / (n - min(closed, n / 2))) if closed > 0 else nan
     flags = {name: why for name, why in doubts.items() if why}
     found = Estimate(n, series.mean, mean_err, (value - 1) / 2, error / 2, method, flags)
+    if weights is not None:
+        variance = mean([(x - series.mean) ** 2 for x in raw], weights)
+        found = replace(found, weighted_variance=variance)
     if spectrum is None or not diagnose:
         return found
     # Unless told, allow for a tail halfway, in ratio, from the time scale seen to the length.
     upper = spectrum.upper(tau_exp or math.sqrt(n * max(spectrum.value, 1)) / 4)
-    return replace(found, A_upper=(max(upper, value + 2 * error) - 1) / 2, rhat=rhat(data))
+    return replace(found, A_upper=(max(upper, value + 2 * error) - 1) / 2, rhat=rhat(each))
+
+
+def _each_reweighted(chains: Chains, weights: Chains) -> Chains:
+    """To compare chains, whose weights may differ by any factor."""
+    pairs = zip(chains, weights, strict=True)
+    return [reweighted([x], [w])[0] for x, w in pairs if abs(w.sum()) > 1e-12 * np.abs(w).max()]

@@ -10,11 +10,12 @@ from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables.series.chains import quantities
+from lhmc_cli.tables.series.chains import cast, quantities
+from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.estimates import Analysis, estimates
-from lhmc_cli.tables.series.roles import Choices
 from lhmc_cli.tables.series.samples import Discard
 
 EXAMPLES = [
@@ -101,6 +102,10 @@ def command(
             help="Whole numbers repeat a row, and other weights reweight it; or none.",
         ),
     ] = None,
+    log_weights: Annotated[
+        o.Text,
+        o.text("--log-weights", metavar="COLUMN", help="Reweight by its exponential; or none."),
+    ] = None,
     circular: Annotated[
         o.Text,
         o.text(
@@ -117,6 +122,9 @@ def command(
             help="The axes of arrays in a file, in order: draw, and any of chain and column.",
         ),
     ] = None,
+    explain: Annotated[
+        bool, Option("--explain", help="Write each column's role, why, and what would change it.")
+    ] = False,
     writing: o.Writing,
     reading: o.Reading,
 ) -> None:
@@ -126,18 +134,32 @@ def command(
     """
     if method not in METHODS:
         raise UsageError(f"unknown --method '{method}'; use {', '.join(METHODS)}")
-    o.at_most_one(lags=lags, diagnose=diagnose or tau_exp is not None)
+    o.at_most_one(lags=lags, diagnose=diagnose or tau_exp is not None, explain=explain)
+    if weights not in (None, "none") and log_weights not in (None, "none"):
+        raise UsageError("--weights and --log-weights both give the weights; use one of them")
     if tau_exp is not None and not 0 < tau_exp < math.inf:
         raise UsageError(f"--tau-exp must be a finite number above 0, not {tau_exp}")
     last = None if lags is None else o.count(lags, "--lags", 0)
     analysis = Analysis(_discard(discard), method, last, diagnose or tau_exp is not None, tau_exp)
     derived = _expressions(derive or [])
     needed = frozenset(name for expression in derived.values() for name in expression.names)
-    choices = Choices(columns, axes, by, chain, weights, _periods(circular), needed)
+    choices = Choices(columns, axes, by, chain, weights, log_weights, _periods(circular), needed)
     target = destination(writing.form, writing.out)
     options = inputs.read_options(reading, series=True)
     tables = inputs.read_tables(files, options, "give a series as FILE or on stdin")
-    target.write(estimates(quantities(inputs.once_each(tables), choices), derived, analysis))
+    found = cast(inputs.once_each(tables), choices)
+    target.write(
+        _explanation(found) if explain else estimates(quantities(found), derived, analysis)
+    )
+
+
+def _explanation(found: list[Roles]) -> Output:
+    """Of files that are read alike, the first stands for all."""
+    rows: dict[tuple, dict] = {}
+    for own in found:
+        for row in own.explained():
+            rows.setdefault((row["column"], row["role"], row["why"]), row)
+    return Output(["column", "role", "values", "why", "option"], list(rows.values()))
 
 
 def _expressions(items: list[str]) -> dict[str, Expression]:

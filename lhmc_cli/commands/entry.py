@@ -71,7 +71,7 @@ def _run(tool: str | None) -> NoReturn:
     feedback.install(terminal)
     if tool is None and not arguments:
         arguments = ["--help"]
-    status = 0
+    status, message = 0, ""
     try:
         name = terminal.name if tool else "lhmc"
         gc.disable()  # imports make many objects and no garbage
@@ -86,6 +86,8 @@ def _run(tool: str | None) -> NoReturn:
         if os.environ.get("LHMC_DEBUG"):
             raise
         status, message = _explained(error, terminal.name)
+    terminal.flush(last=True)
+    if message:
         terminal.say("error", message)
     try:
         if sys.stdout is not None:

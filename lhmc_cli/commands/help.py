@@ -6,7 +6,7 @@ from typer.core import TyperCommand
 
 # By their long flags. What is not here is the tool's own, and comes first.
 _HEADINGS = {
-    "The field": "dim size boundary graph precision mass m2 mu lambda",
+    "The field": "dim size boundary graph graph-format graph-weight precision mass m2 mu lambda",
     "The update, and what to measure": "scheme order zeta observable every",
     "Where to compute": "jobs scheduler checkpoint max-time",
     "Input": "encoding decimal table max-size",

@@ -156,7 +156,22 @@ class Runs:
         text(
             "--graph",
             metavar="FILE",
-            help="Q is m^2 plus this graph's Laplacian: INLA, GAL or a list of edges.",
+            help="Q is m^2 plus this graph's Laplacian.",
+        ),
+    ] = None
+    graph_format: Annotated[
+        Text,
+        text(
+            "--graph-format",
+            metavar="NAME",
+            help="edges, adjacency, inla, gal, gwt, metis, dimacs or matrix, where the content "
+            "leaves it open.",
+        ),
+    ] = None
+    graph_weight: Annotated[
+        Text,
+        text(
+            "--graph-weight", metavar="COLUMN", help="The column that weights the edges, or none."
         ),
     ] = None
     precision: Annotated[

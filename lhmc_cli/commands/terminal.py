@@ -1,8 +1,10 @@
 """Notes, warnings, errors and progress bars on stderr."""
 
 import os
+import re
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -11,6 +13,8 @@ from lhmc_cli.feedback import Advance, Listener, printable
 
 _PATIENCE = 0.4  # seconds before a bar appears, so that quick work never imports rich
 _DEPTH = 2
+_HOLD = 1.0  # seconds
+_ALIKE = 3  # more like messages than this become one
 
 
 def _wrapped(line: str) -> str:
@@ -35,15 +39,18 @@ class Terminal(Listener):
     def __init__(self, name: str) -> None:
         self.name = name
         self.said: set[str] = set()
+        self.held: dict[tuple[str, str], list[str]] = {}  # by kind and likeness
+        self.shown: Counter[tuple[str, str]] = Counter()
+        self.lock = threading.RLock()
+        self.timer: threading.Timer | None = None
         self.stack: list[_Work] = []
         self.bars: Any = None
 
     def say(self, kind: str, message: str) -> None:
-        """Once. It is one line, unless a terminal is too narrow for it."""
+        """It is one line, unless a terminal is too narrow for it."""
         line = f"{self.name}: {kind}: {printable(message)}"
-        if line in self.said or sys.stderr is None:
+        if sys.stderr is None:
             return
-        self.said.add(line)
         if sys.stderr.isatty():
             line = _wrapped(line)
         if (bars := self.bars) is not None:
@@ -53,14 +60,42 @@ class Terminal(Listener):
                 sys.stderr.write(line + "\n")
 
     def note(self, message: str) -> None:
-        self.say("note", message)
+        self._hold("note", message)
 
     def warn(self, message: str) -> None:
-        self.say("warning", message)
+        self._hold("warning", message)
+
+    def _hold(self, kind: str, message: str) -> None:
+        """For a moment, in case more come like it: the same but for their subject and numbers."""
+        with self.lock:
+            if message in self.said:
+                return
+            self.said.add(message)
+            subject, _, rest = message.partition(": ")
+            likeness = re.sub(rf"\b{re.escape(subject)}\b", "", rest) if rest else message
+            self.held.setdefault((kind, re.sub(r"[-+.e\d]*\d", "", likeness)), []).append(message)
+            if self.timer is None:
+                self.timer = threading.Timer(_HOLD, self.flush)
+                self.timer.daemon = True
+                self.timer.start()
+
+    def flush(self, last: bool = False) -> None:
+        """Say what is held. Of a kind that has had its say, the rest wait to be counted."""
+        with self.lock:
+            self.timer = None
+            for key, messages in list(self.held.items()):
+                few = self.shown[key] + len(messages) <= _ALIKE
+                if few or last or not self.shown[key]:
+                    more = f" (and {len(messages) - 1} more like this)" * (len(messages) > 1)
+                    for message in messages if few else [messages[0] + more]:
+                        self.say(key[0], message)
+                    self.shown[key] += len(self.held.pop(key))
 
     def abandon(self) -> None:
         """Clear the bar and show the cursor, from a signal handler."""
-        if self.bars is not None:
+        if self.bars is None:
+            self.flush(last=True)
+        else:
             os.write(2, b"\r\x1b[2K\x1b[?25h")
 
     @contextmanager

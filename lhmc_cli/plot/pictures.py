@@ -17,7 +17,8 @@ from lhmc_cli.streams.table import Coded, Rows, Table, coded, to_number
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
 from lhmc_cli.tables.points.curves import Curve, curves
-from lhmc_cli.tables.series.roles import Choices, Roles, roles
+from lhmc_cli.tables.series.decisions import Choices, Roles
+from lhmc_cli.tables.series.roles import roles
 
 MAX_TRACES = 200
 _SEEN = 2**17  # stretches of a long series that are kept, enough to zoom in with --xlim
@@ -131,7 +132,7 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         )
         several = _varies(table, numeric) > (numeric == "B")
         return numeric if several else next(others, "observable"), 1
-    return "x" if table.has("x", "y") else _series_roles(table).counter or _ROW, 1
+    return "x" if table.has("x", "y") else _series_roles(table).one("counter") or _ROW, 1
 
 
 def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list[str]:
@@ -146,7 +147,7 @@ def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list
     elif table.has("L", "A") or table.has("x", "y"):
         wanted = ["A" if table.has("L", "A") else "y"]
     else:
-        wanted = [name for name in _series_roles(table).data if name != x]
+        wanted = [own.column for own in _series_roles(table).data if own.column != x]
     if len(wanted) > MAX_PANELS:
         feedback.note(f"drawing the first {MAX_PANELS} of {len(wanted)} columns; pick with --y")
     if not wanted:

@@ -16,7 +16,7 @@ from rich.text import Text
 from lhmc_cli.feedback import printable
 from lhmc_cli.streams.output import Output, records, size
 from lhmc_cli.streams.table import to_text
-from lhmc_cli.streams.text.errors import error_name
+from lhmc_cli.streams.text.pairs import error_name
 
 MAX_ROWS = 1000
 _ENDS = 12  # rows shown at either end of a longer table

@@ -28,11 +28,12 @@ _COMPRESSED = {b"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", b"\xfd7zXZ\x00": "lzma"
 
 
 def read_all(paths: list[str], options: ReadOptions) -> list[Table]:
-    """A table for each file, but for one that is the index of the others."""
+    """The tables of each file, but for one that is the index of the others."""
     from lhmc_cli.streams.formats import coda
 
     read = partial(read_table, options=options)
-    return coda.with_index(list(map(read, paths)), read)
+    tables = coda.with_index(list(map(read, paths)), read)
+    return [own for table in tables for own in (table, *table.siblings)]
 
 
 def read_table(path: str, options: ReadOptions) -> Table:

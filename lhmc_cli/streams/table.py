@@ -107,13 +107,18 @@ class Hints:
     periods: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the ends of angles
     restarts: bool = False  # each repeated header begins a new chain
     nonfinite: bool = False  # nan and inf are legal cells
+    missing: bool = False  # nan marks a value that was not measured
     no_chain: str | None = None  # why the rows are no Markov chain
+    record: str | None = None  # the pattern of a log's lines, whose words may hold numbers too
+    axes: str | None = None  # of its arrays, unless the user names them
+    # How far a named quantity moves with one deviation of each input from outside the chain.
+    external: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass
 class Table:
     """``breaks`` are the rows before which the header came again. ``arrays`` are what a file held
-    beside its table, or in place of one.
+    beside its table, or in place of one, and ``siblings`` its tables of other quantities.
     """
 
     source: str
@@ -124,6 +129,10 @@ class Table:
     hints: Hints = Hints()
     flags: tuple[str, ...] = ()  # doubts that hold for every result from it
     comments: list[tuple[int, str]] = field(default_factory=list)  # each with the row after it
+    siblings: list["Table"] = field(default_factory=list)
+    aliases: Mapping[str, str] = field(default_factory=dict)  # other names of its columns
+    # Where a row is, for the columns that do not come from the lines of ``line_of``.
+    where_column: Mapping[str, Callable[[int], str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -135,13 +144,25 @@ class Table:
             for name, own in self.columns.items()
         }
         lines = self.line_of
+
+        def moved(where: Callable[[int], str]) -> Callable[[int], str]:
+            return lambda row: where(int(rows[row]))
+
         return replace(
             self,
             columns=columns,
             line_of=None if lines is None else lambda row: lines(int(rows[row])),
             breaks=np.searchsorted(rows, self.breaks).tolist(),
             comments=[],
+            where_column={name: moved(own) for name, own in self.where_column.items()},
         )
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        """With a new name for every column. The old names still find them."""
+        columns = {names[name]: column for name, column in self.columns.items()}
+        aliases = {old: names[name] for old, name in self.aliases.items() if name in names}
+        hints = replace(self.hints, counter=names.get(self.hints.counter or ""))
+        return replace(self, columns=columns, aliases={**names, **aliases}, hints=hints)
 
     def digest(self) -> str:
         """A hash of its cells."""
@@ -166,6 +187,7 @@ class Table:
         """The column that a user means by a name, or by a number counted from 1."""
         found = self.find(key) or self.find(key := key.strip())
         place = key.removeprefix("col")
+        found = found or self.aliases.get(f"col{place}")
         if found is None and place.isdecimal() and 1 <= int(place) <= len(self.columns):
             found = list(self.columns)[int(place) - 1]
         if found is None:
@@ -181,7 +203,9 @@ class Table:
         keys = [text] if self.find(text) else re.split(r",(?![^\[(]*[\])])", text)
         return list(dict.fromkeys(map(self.pick, keys)))
 
-    def where(self, row: int) -> str:
+    def where(self, row: int, column: str = "") -> str:
+        if elsewhere := self.where_column.get(column) or self.where_column.get(""):
+            return elsewhere(row)
         place = f"line {self.line_of(row)}" if self.line_of else f"row {row + 1}"
         return f"{self.source}, {place}"
 
@@ -225,9 +249,10 @@ class Table:
         name = self.pick(name)
         text = self.cell(name, row)
         what = f"'{text[:40]}'" if text else "an empty cell or nan"
-        column = f"column {list(self.columns).index(name) + 1} ({name})"
+        number = list(self.columns).index(name) + 1
+        column = name if self.hints.record else f"column {number} ({name})"
         return LhmcError(
-            f"{self.where(row)}, {column}: {what} {complaint}; mend or remove that row"
+            f"{self.where(row, name)}, {column}: {what} {complaint}; mend or remove that row"
         )
 
     def groups(self, names: Iterable[str]) -> list[Rows]:
@@ -273,6 +298,11 @@ def _identities(column: Column, rows: np.ndarray) -> np.ndarray:
 def _union(starts: np.ndarray, stops: np.ndarray) -> Rows:
     if np.array_equal(starts[1:], stops[:-1]):
         return slice(int(starts[0]), int(stops[-1]))
+    return spans(starts, stops)
+
+
+def spans(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The ranges from each start to its stop, end to end."""
     sizes = stops - starts
     return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
 
@@ -317,6 +347,13 @@ def as_column(array: np.ndarray, name: str, source: str) -> Column:
     if array.dtype.kind not in "fiub":
         raise LhmcError(f"{source}: '{name}' is of type {array.dtype}; save real numbers")
     return array
+
+
+def as_real_columns(array: np.ndarray, name: str, source: str) -> dict[str, Column]:
+    """One column, or two for complex numbers."""
+    if array.dtype.kind == "c":
+        return {f"{name}.re": array.real, f"{name}.im": array.imag}
+    return {name: as_column(array, name, source)}
 
 
 def stacked(source: str, parts: Sequence[Mapping[str, Column | str]], hints: Hints) -> Table:

@@ -5,6 +5,7 @@ import os
 import sys
 from dataclasses import dataclass
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import Refused, UsageError
 from lhmc_cli.machine import allow_memory
 from lhmc_cli.streams.files import claim, opened
@@ -30,6 +31,7 @@ class Destination:
 
     def write(self, output: Output) -> None:
         module = importlib.import_module(f"lhmc_cli.streams.formats.{FORMATS[self.format]}")
+        feedback.flush()
         with opened(self.path, lines=self.format in ("csv", "table")) as stream:
             module.write(stream, output)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.options import check_width
-from lhmc_cli.streams.table import Column, Table, as_column, listing
+from lhmc_cli.streams.table import Column, Table, as_real_columns, listing
 
 AXES = ("chain", "draw", "column")
 
@@ -23,12 +23,12 @@ def as_columns(table: Table, axes: str | None) -> Table:
             del named[name]
             named |= {part: array[part] for part in array.dtype.names}
     for name, array in named.items():
-        cube = _oriented(array, axes, f"{source}: '{name}'" if name else source)
+        cube = _oriented(array, axes or table.hints.axes, f"{source}: '{name}'" if name else source)
         check_width(source, len(columns) + cube.shape[2])
         extents[name] = cube.shape[:2]
         for i in range(cube.shape[2]):
             label = f"col{i + 1}" if not name else name if cube.shape[2] == 1 else f"{name}.{i + 1}"
-            columns[label] = as_column(cube[:, :, i].ravel(), label, source)
+            columns |= as_real_columns(cube[:, :, i].ravel(), label, source)
     if not any(map(len, columns.values())):
         raise LhmcError(f"{source} holds no series; check the file")
     if len(set(extents.values())) > 1:

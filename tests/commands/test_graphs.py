@@ -9,7 +9,7 @@ from scipy import io, sparse
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate.start import _burnt_in
 from tests.brute import AnyBrute, box, laplacian, mesh, random_graph
-from tests.tools import call, refuses, run
+from tests.tools import INPUTS, call, refuses, run
 
 # A path 0-1-2-3 with the chord 1-3.
 W = np.array([[0, 1, 0, 0], [1, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]], float)
@@ -23,6 +23,17 @@ GRAPHS = {
     "r.csv": '"","from","to","w"\n"1",1,2,1\n"2",2,3,1\n"3",3,4,1\n"4",2,4,1\n',
     "any-order.csv": "id,weight,to,kind,from\n7,1,0,x,1\n8,1,1,x,2\n9,1,2,y,3\n5,1,1,y,3\n",
     "decimal-comma.csv": "0;1;1,0\n1;2;1,0\n2;3;1,0\n1;3;1,0\n",
+    "titled.csv": "Roads of the county\n\norigin,destination\nNew A,B\nB,C c\nC c,D\nB,D\n",
+    "counts.txt": "4 4\n1 2\n2 3\n3 4\n2 4\n",
+    "a.metis": "% a comment\n4 4\n2\n1 3 4\n2 4\n2 3\n",
+    "weights.metis": "4 4 011\n7 2 1\n7 1 1 3 1 4 1\n7 2 1 4 1\n7 2 1 3 1\n",
+    "a.col": "c a long comment\np edge 4 4\ne 1 2\ne 2 3\ne 3 4\ne 2 4\n",
+    "a.gwt": "4\n1 2 1\n2 1 1\n2 3 1\n3 2 1\n3 4 1\n4 3 1\n2 4 1\n4 2 1\n",
+    "a.adjlist": "a b\nb c d\nc d\nd\n",
+    "networkx.txt": "0 1 {'weight': 1.0, 'kind': 'a b'}\n1 2 {}\n2 3 {}\n1 3 {'weight': 1}\n",
+    "free.graph": "4 1 1 2 2 3\n1 3 4 3 2 2 4 4\n2 2 3\n",
+    "dense.csv": ",a,b,c,d\na,0,1,0,0\nb,1,0,1,1\nc,0,1,0,1\nd,0,1,1,0\n",
+    "dense.txt": "a b c d\n0 1 0 0\n1 0 1 1\n0 1 0 1\n0 1 1 0\n",
     "both.tsv": "1\t2\n2\t1\n2\t3\n3\t2\n3\t4\n4\t3\n2\t4\n4\t2\n",
 }
 
@@ -61,6 +72,10 @@ def test_each_form_of_a_matrix(name):
         ("-m 1 --graph", "0 1\n1 2\n0 1\n", "from 0 to 1 twice"),
         ("-m 1 --graph", "from to\n1 1 2\n2 2 3\n", "line 2: an edge is"),
         ("-m 1 --graph", "from to km cost\n1 2 3 4\n", "cannot tell which columns"),
+        ("-m 1 --graph", "3 2\n1 2\n1 3\n", "line 1 may be an edge or not; give --graph-format"),
+        ("-m 1 --graph", "1 2 3\n2 3 4\n3 4 5\n4 5 1\n5 1 2\n", "--graph-format"),
+        ("-m 1 --graph", "p edge 3 5\ne 1 2\n", "has the count 5 but 1 edges"),
+        ("--precision", "%%MatrixMarket matrix array real general\n1 1\n1,5\n", "'1,5'"),
         ("-m 0 --graph", "0 1\n1 2\n", "singular"),
         ("--precision", "2 -1\n-0.5 2\n", "not symmetric: the entry from node 0 to node 1"),
         ("--precision", "1 2\n2 1\n", "not positive definite"),
@@ -116,3 +131,39 @@ def test_a_checkpoint_notices_a_changed_file():
     refuses(f"{line} -n 40", "run.ckpt")
     Path("g.txt").write_text("# the first graph again\n1 2 1\n0 1 1\n")
     assert call(f"{line} -n 40").rows[:20] == first.rows
+
+
+@pytest.mark.parametrize(
+    ("arguments", "nodes", "edges"),
+    [
+        *(
+            (name, 25, 40)
+            for name in ("named_header.csv", "counts_first.txt", "both_triangles.mtx")
+        ),
+        *((f"box{end}", 25, 40) for end in (".metis", ".gwt", ".col", "_networkx.txt")),
+        ("box.adjlist", 16, 24),
+        ("hash_nodes.txt", 16, 24),
+        ("ring.metis", 12, 12),
+        ("gene_header.csv", 3, 3),
+        ("year.csv --graph-weight none", 3, 2),
+        ("spaced_nodes.csv", 4, 3),
+        ("adjacency.csv", 4, 3),
+        ("one_line.graph", 3, 1),
+    ],
+)
+def test_samples(arguments, nodes, edges):
+    """At zeta = 1 the A of the magnetisation is the edges per node over m²."""
+    found = call(f"lhmc-exact -m 0.3 -z 1 -o mag --graph {INPUTS}/graphs/{arguments}")
+    assert found.column("A") == pytest.approx([edges / nodes / 0.09])
+    assert f"with {nodes} nodes and {edges} edges" in found.err
+
+
+def test_how_a_graph_is_read_is_passed_on():
+    year = f"--graph {INPUTS}/graphs/year.csv -m 0.3 -z 1 -o mag"
+    assert "--graph-weight" in call(f"lhmc-exact {year}").err
+    twice = run(f"lhmc-exact {year} --graph-weight none | lhmc-exact")
+    assert twice.column("A") == pytest.approx([2 / 3 / 0.09])
+    ring = call(f"lhmc-exact --graph {INPUTS}/graphs/ring.metis -m 0.3 -z 1.5")
+    assert ring.column("A") == pytest.approx([1.5610], abs=1e-4)
+    fortran = call(f"lhmc-exact --precision {INPUTS}/graphs/fortran.mtx -z 1")
+    assert fortran.column("A") == pytest.approx([0.00162515], rel=1e-5)

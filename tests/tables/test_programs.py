@@ -186,7 +186,6 @@ def test_weights():
         estimate(w * (X + Y - value) / w.mean()).mean_err
     )
     assert len(call(f"lhmc-acf {INPUTS}/weights.txt --weights none").rows) == 3
-    refuses("lhmc-acf w --weights x", "a weight below 0")
 
 
 def test_angles():

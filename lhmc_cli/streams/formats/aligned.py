@@ -7,7 +7,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Column, Table, coded, unique_names
-from lhmc_cli.streams.text.errors import with_errors
+from lhmc_cli.streams.text.pairs import with_parts
 
 _GAP = re.compile(r"\s{2,}")
 
@@ -41,7 +41,7 @@ def read(source: Source) -> Table:
     shared = dict(cell.split("=", 1) for cell in above if "=" in cell)
     columns: dict[str, Column] = {name: coded([cell] * len(rows)) for name, cell in shared.items()}
     columns |= {name: coded([row[j] for row in rows]) for j, name in enumerate(names)}
-    return Table(source.name, with_errors(columns), lambda row: used[row] + 1)
+    return Table(source.name, with_parts(columns), lambda row: used[row] + 1)
 
 
 def _cells(line: str, spans: list[tuple[int, int]], where: str) -> list[str]:

@@ -8,6 +8,8 @@ from lhmc_cli.streams.formats.netcdf import draws
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table, listing
 
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
 
 def matches(source: Source) -> bool:
     return any(
@@ -26,6 +28,7 @@ def read(source: Source) -> Table:
                     isinstance(item, h5py.Dataset)
                     and item.shape
                     and not (item.external or item.is_virtual)
+                    and _BARE_DIMENSION not in str(item.attrs.get("NAME"))
                 ):
                     group, _, name = path.rpartition("/")
                     groups.setdefault(group or "/", {})[name] = item
@@ -59,4 +62,6 @@ def _group(source: Source, attributes: Any, datasets: dict[str, Any]) -> Table:
         name: [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in own.dims]
         for name, own in datasets.items()
     }
-    return netcdf.variables(source, {name: own[()] for name, own in datasets.items()}, axes)
+    return netcdf.variables(
+        source, {name: netcdf.unpacked(own[()], own.attrs) for name, own in datasets.items()}, axes
+    )

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from lhmc_cli.streams.formats import pyerrors
 from lhmc_cli.streams.options import check_width
 from lhmc_cli.streams.output import Output, records, started
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Table, as_column, from_records, to_text, unique_names
+from lhmc_cli.streams.table import Hints, Table, as_column, from_records, to_text, unique_names
 
 _OPENING = re.compile(r'\s*(\[\s*)*(\{\s*"|\[\s*(-?\d[-+.\deE]*|NaN|null)\s*,)')
 _VISIBLE = re.compile(r"\S")
 _CONTROL = re.compile("[\x7f-\x9f]")  # those that json leaves raw
+_LABEL = re.compile(r"[-+.\d:TZ e]+")
+_TALL = 4  # times as many rows as columns, for a list of lists to be rows
+_MANY = 50  # keys, for any words to be the labels of rows
 
 
 def matches(source: Source) -> bool:
@@ -49,7 +53,10 @@ def _table(source: Source, value: list | dict) -> Table:
     if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
         return from_records(source.name, [_flat(row) for row in value])
     if isinstance(value, list):
-        return _columns(source, {"": value})
+        table = _columns(source, {"": value})
+        shape = np.shape(table.arrays.get("", ()))
+        tall = len(shape) == 2 and shape[0] > _TALL * shape[1]
+        return replace(table, hints=Hints(axes="draw,column")) if tall else table
     if "obsdata" in value:
         return pyerrors.table(source, value)
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):  # pandas
@@ -57,12 +64,29 @@ def _table(source: Source, value: list | dict) -> Table:
             source,
             [dict(zip(map(str, value["columns"]), row, strict=False)) for row in value["data"]],
         )
+    if set(value) == {"name", "index", "data"}:  # a Series, split
+        return _columns(source, {to_text(value["name"]): value["data"]})
+    if "schema" in value and isinstance(value.get("data"), list):
+        return _table(source, value["data"])
+    if _is_index(value):
+        return _table(source, list(value.values()))
     lists = dict(_lists(value))
     records = [name for name, own in lists.items() if isinstance(own[0], dict)]
     if records:
         chosen = source.choose([(name, f"{len(lists[name])} rows") for name in records])
         return _table(source, lists[records[chosen]])
     return _columns(source, lists) if lists else _table(source, [value])
+
+
+def _is_index(value: dict) -> bool:
+    """Whether its keys label rows, as pandas writes them: numbers or dates, and more of them than
+    each row has cells.
+    """
+    widths = [len(own) if isinstance(own, dict) else 1 for own in value.values()]
+    if not value or any(isinstance(own, list) for own in value.values()):
+        return False
+    labels = all(map(_LABEL.fullmatch, value))
+    return len(value) > max(widths) * (1 if labels else _TALL) and (labels or len(value) > _MANY)
 
 
 def _flat(value: Any, name: str = "") -> dict[str, Any]:
@@ -77,7 +101,7 @@ def _flat(value: Any, name: str = "") -> dict[str, Any]:
 def _lists(value: dict, prefix: str = "") -> Iterator[tuple[str, list]]:
     """At any depth. pandas writes a list as an object with the keys "0", "1" and so on."""
     for key, own in value.items():
-        if isinstance(own, dict) and own and all(map(str.isdecimal, own)):
+        if isinstance(own, dict) and own and (all(map(str.isdecimal, own)) or _is_index(own)):
             own = list(own.values())
         if isinstance(own, dict):
             yield from _lists(own, f"{prefix}{key}.")

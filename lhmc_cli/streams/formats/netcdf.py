@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -9,7 +11,9 @@ import numpy as np
 
 from lhmc_cli.streams.options import check_width
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Column, Hints, Table, as_column
+from lhmc_cli.streams.table import Column, Hints, Table, as_real_columns
+
+_DEFAULT_FILL = 9.969209968386869e36  # what a float that was never written holds
 
 
 def matches(source: Source) -> bool:
@@ -25,20 +29,48 @@ def read(source: Source) -> Table:
         found = netcdf_file(source.seekable(), mmap=False).variables
     except (ValueError, TypeError, IndexError, KeyError, MemoryError):
         raise source.damaged("netCDF") from None
-    arrays = {name: own.data for name, own in found.items()}
+    arrays = {name: unpacked(own.data, vars(own)) for name, own in found.items()}
     return variables(source, arrays, {name: own.dimensions for name, own in found.items()})
+
+
+def unpacked(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """The values that are meant, by the CF conventions. Those that are missing are masked."""
+    if stored.dtype.kind not in "fiu":
+        return stored
+
+    def numbers(name: str, *default: float) -> np.ndarray:
+        given = np.ravel(attributes.get(name, default))
+        return given if given.dtype.kind in "fiu" else np.array(default)
+
+    marks = np.r_[numbers("_FillValue", _DEFAULT_FILL), numbers("missing_value")]
+    missing = np.isin(stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks)
+    missing |= np.isnan(stored) & np.isnan(marks).any()
+    if attributes.get("_Unsigned") in ("true", b"true") and stored.dtype.kind == "i":
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
+    low, high = np.resize(numbers("valid_range", -np.inf, np.inf), 2)
+    missing |= (stored < numbers("valid_min", low)[0]) | (stored > numbers("valid_max", high)[0])
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        stored = stored * float(numbers("scale_factor", 1)[0]) + float(numbers("add_offset", 0)[0])
+    return np.ma.masked_array(stored, missing) if missing.any() else stored
 
 
 def variables(source: Source, arrays: dict[str, np.ndarray], axes: dict[str, Any]) -> Table:
     """As ArviZ has them, if some have the axes chain and draw. Else they are plain arrays."""
     sampled, labels = {}, {}
+    masked = [name for name, own in arrays.items() if isinstance(own, np.ma.MaskedArray)]
+    # xarray calls nan the fill of every float, but a sampler's nan is a failure and no gap.
+    missing = any(not np.isnan(np.ma.getdata(arrays[name])).any() for name in masked)
+    arrays = arrays | {name: np.ma.filled(arrays[name].astype(float), np.nan) for name in masked}
     for name, own in axes.items():
         if "chain" in own and "draw" in own:
             sampled[name] = np.moveaxis(
                 arrays[name], [own.index("chain"), own.index("draw")], [0, 1]
             )
             labels[name] = [arrays.get(axis) for axis in own if axis not in ("chain", "draw")]
-    return draws(source, sampled, labels) if sampled else Table(source.name, {}, arrays=arrays)
+    if not sampled:
+        return Table(source.name, {}, arrays=arrays, hints=Hints(missing=bool(masked)))
+    table = draws(source, sampled, labels)
+    return replace(table, hints=replace(table.hints, missing=missing))
 
 
 def draws(source: Source, arrays: dict[str, np.ndarray], labels: dict[str, list]) -> Table:
@@ -52,7 +84,7 @@ def draws(source: Source, arrays: dict[str, np.ndarray], labels: dict[str, list]
         flat = array.reshape(chains * length, math.prod(array.shape[2:]))
         for j, index in enumerate(product(*texts)):
             own = f"{name}[{','.join(index)}]" if index else name
-            columns[own] = as_column(flat[:, j], own, source.name)
+            columns |= as_real_columns(flat[:, j], own, source.name)
     return Table(source.name, columns, hints=Hints(measured=tuple(columns)[1:], nonfinite=True))
 
 

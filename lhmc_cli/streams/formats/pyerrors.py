@@ -8,14 +8,14 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Hints, Table, stacked
+from lhmc_cli.streams.table import Hints, Table, stacked, unique_names
 
 
 def table(source: Source, document: dict) -> Table:
     try:
-        parts = [
-            part for i, entry in enumerate(document["obsdata"], 1) for part in _parts(entry, i)
-        ]
+        entries = zip(document["obsdata"], _names(document["obsdata"]), strict=True)
+        parts = [part for entry, names in entries for part in _parts(entry, names)]
+        external = _external(document["obsdata"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         parts = []
     if not parts:
@@ -25,13 +25,52 @@ def table(source: Source, document: dict) -> Table:
         feedback.note(f"{source}: each ensemble has a row; their errors add in quadrature")
     else:
         parts = [{name: own for name, own in part.items() if name != "ensemble"} for part in parts]
-    hints = Hints(counter="config", names="observable", by=("ensemble",) * several)
+    if external:
+        each = "; with several ensembles every row has them, so count them once" * several
+        feedback.note(f"{source}: mean_err includes the errors of the inputs in cdata{each}")
+    by = ("ensemble",) * several
+    hints = Hints(counter="config", names="observable", by=by, external=external)
     return stacked(source.name, parts, hints)
 
 
-def _parts(entry: dict, number: int) -> Iterator[dict[str, Any]]:
-    values, tag = np.ravel(entry["value"]), entry.get("tag")
-    name = tag if isinstance(tag, str) and number == 1 else f"obs{number}"
+def _names(entries: list[dict]) -> list[list[str]]:
+    """Of each value. ``tag`` lists one for each, and a correlator's own comes last."""
+    names = []
+    for number, entry in enumerate(entries, 1):
+        size, tags = np.size(entry["value"]), entry.get("tag") or []
+        stem = f"obs{number}"
+        if isinstance(tags, dict):
+            tags = tags.get("tag") or [None]
+            stem, tags = stem if tags[-1] in (None, "None") else str(tags[-1]), []
+        elif isinstance(tags, str):
+            stem, tags = tags, []
+        plain = [f"{stem}.{i}" for i in range(1, size + 1)] if size > 1 else [stem]
+        tagged = zip(plain, [*tags, *[None] * size], strict=False)
+        names.append([tag if isinstance(tag, str) and tag else name for name, tag in tagged])
+    distinct = iter(unique_names([name for own in names for name in own]))
+    return [[next(distinct) for _ in own] for own in names]
+
+
+def _external(entries: list[dict]) -> dict[str, np.ndarray]:
+    """Inputs with a known covariance C, such as a scale, move a value by √C g."""
+    roots: dict[str, np.ndarray] = {}
+    shifts: dict[str, dict[str, np.ndarray]] = {}
+    for entry, names in zip(entries, _names(entries), strict=True):
+        for given in entry.get("cdata", []):
+            gradients = np.array(given["grad"], float)
+            covariance = np.reshape(given["cov"], (len(gradients),) * 2)
+            variances, axes = np.linalg.eigh(covariance)
+            root = roots.setdefault(given["id"], np.sqrt(variances.clip(0))[:, None] * axes.T)
+            for name, shift in zip(names, (root @ gradients).T, strict=True):
+                shifts.setdefault(name, {})[given["id"]] = shift
+    return {
+        name: np.concatenate([own.get(key, np.zeros(len(root))) for key, root in roots.items()])
+        for name, own in shifts.items()
+    }
+
+
+def _parts(entry: dict, names: list[str]) -> Iterator[dict[str, Any]]:
+    values = np.ravel(entry["value"])
     for ensemble in entry.get("data", []):
         for replica in ensemble["replica"]:
             deltas = np.array(replica["deltas"], float)
@@ -39,7 +78,7 @@ def _parts(entry: dict, number: int) -> Iterator[dict[str, Any]]:
                 if not np.isnan(deltas[:, i]).all():  # the empty slices of a correlator
                     yield {
                         "ensemble": str(ensemble["id"]),
-                        "observable": f"{name}.{i}" if len(values) > 1 else name,
+                        "observable": names[i - 1],
                         "chain": str(replica["name"]),
                         "config": deltas[:, 0],
                         "value": float(value) + deltas[:, i],

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Collection
 
 from lhmc_cli.streams.table import to_number
-from lhmc_cli.streams.text.errors import value_and_error
+from lhmc_cli.streams.text.pairs import real_and_imaginary, value_and_error
 
 COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eEdD][-+]?\d+)?")
 MISSING = ("na", "n/a", "null", "none", "missing", "?", "-")
@@ -43,7 +43,8 @@ def with_point(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return to_number(with_point(cell)) is not None or value_and_error(with_point(cell)) is not None
+    cell = with_point(cell)
+    return to_number(cell) is not None or bool(value_and_error(cell) or real_and_imaginary(cell))
 
 
 def is_comment(line: str) -> bool:
@@ -55,7 +56,7 @@ def is_comment(line: str) -> bool:
 def number_like(cell: str) -> bool:
     """A number, or what stands where one has gone wrong."""
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
-    return bool(_NUMBER_LIKE.fullmatch(cell)) or cell.lower() in MISSING
+    return bool(_NUMBER_LIKE.fullmatch(cell) or real_and_imaginary(cell)) or cell.lower() in MISSING
 
 
 def is_message(cells: list[str], width: int, labels: Collection[str], spaced: bool) -> bool:

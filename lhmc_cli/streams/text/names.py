@@ -4,6 +4,7 @@ import re
 from itertools import pairwise
 
 from lhmc_cli.streams.text.lines import is_number, split
+from lhmc_cli.streams.text.pairs import PLUS_MINUS, error_name
 
 _TIME = (
     r"sweeps?|steps?|time|time ?step|ts|iters?|iterations?|traj|trajectory|cfg|conf|config"
@@ -34,6 +35,11 @@ def names_over(line: str, row: str, separator: str | None) -> list[str]:
     if separator is None and width > 1:
         ways += [split(text, "\t"), split(text, ","), re.split(r"\s{2,}", text.strip())]
         ways += [re.findall(r"\S+(?: [(\[].*?[)\]])?", text), _by_position(text, row)]
+    if signs := [j for j, cell in enumerate(split(row, separator)) if PLUS_MINUS.fullmatch(cell)]:
+        cells = split(text, separator)
+        for j in (j for j in signs if 0 < j <= len(cells)):  # one name for 38.05 +/- 0.38
+            cells[j:j] = f"{cells[j - 1]} +/-", error_name(cells[j - 1])
+        ways.append(cells)
     found = (cells for cells in ways if len(cells) == width and all(cells[1:]))
     return next((cells for cells in found if not any(map(is_number, cells))), [])
 

@@ -8,14 +8,14 @@ import bisect
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import accumulate, chain, pairwise
 
 import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.options import ReadOptions, check_width
-from lhmc_cli.streams.source import Source
+from lhmc_cli.streams.source import CHUNK, Source
 from lhmc_cli.streams.table import (
     Coded,
     Column,
@@ -29,8 +29,8 @@ from lhmc_cli.streams.table import (
 )
 from lhmc_cli.streams.text.bulk import in_bulk
 from lhmc_cli.streams.text.dialect import Dialect, sniff
-from lhmc_cli.streams.text.errors import with_errors
 from lhmc_cli.streams.text.lines import is_blank, is_comment, is_message, split, with_point
+from lhmc_cli.streams.text.pairs import with_parts
 
 HEADER = "#\0"
 SMALL = 2**18  # below this, pandas takes longer to import than it saves
@@ -55,8 +55,23 @@ def parse_lines(source: Source, lines: list[str], names: list[str] | None = None
     return _parse(source, lines[: first + 5000], chain(texts, lines[-1:]), names)
 
 
+def parse_rows(source: Source, text: str, numbers: np.ndarray, names: list[str]) -> Table:
+    """For lines that were picked out of a file, where they have these ``numbers``."""
+    cuts = [0]
+    while cut := text.find("\n", cuts[-1] + CHUNK) + 1:
+        cuts.append(cut)
+    cuts += [text.rfind("\n") + 1, len(text)]
+    chunks = (text[start:stop] for start, stop in pairwise(cuts))
+    opening = text[: 4 * SMALL].split("\n") if text.count("\n", 0, SMALL) > 50 else text.split("\n")
+    return _parse(source, opening, chunks, names or None, numbers)
+
+
 def _parse(
-    source: Source, lines: list[str], chunks: Iterable[str], names: list[str] | None = None
+    source: Source,
+    lines: list[str],
+    chunks: Iterable[str],
+    names: list[str] | None = None,
+    numbers: np.ndarray | None = None,
 ) -> Table:
     if len(lines) > 20:  # the last may be cut short, and there are enough without it
         lines.pop()
@@ -69,7 +84,7 @@ def _parse(
         dialect = replace(
             dialect, names=names if given else [""] * len(dialect.names), heading=HEADER
         )
-    parser = _Parser(dialect, source.name, source.options)
+    parser = _Parser(dialect, source.name, source.options, numbers)
     parser.by_line(lines[: dialect.start], preamble=True)
     offset = sum(len(line) + 1 for line in lines[: dialect.start])
     for chunk in chunks:
@@ -85,8 +100,22 @@ def misfit(source: str, line: int, cells: int, width: int) -> LhmcError:
     )
 
 
+def drop_cut_line(source: str, line: int, options: ReadOptions) -> tuple[str, ...]:
+    """The flags of a series that loses its last line. Any other table is refused."""
+    place = f"{source}, line {line}"
+    if not options.drop_cut_line:
+        raise LhmcError(f"{place} is cut off, so the input is truncated; write it again")
+    feedback.warn(f"{place} is cut off, as by a killed job; dropped it")
+    return ("truncated",)
+
+
 class _Parser:
-    def __init__(self, dialect: Dialect, source: str, options: ReadOptions) -> None:
+    def __init__(
+        self, dialect: Dialect, source: str, options: ReadOptions, numbers: np.ndarray | None
+    ) -> None:
+        self.in_file = (
+            (lambda line: line) if numbers is None else lambda line: int(numbers[line - 1])
+        )
         self.dialect, self.source, self.options = dialect, source, options
         self.width = len(dialect.names)
         self.pieces: list[list[Column]] = [[] for _ in dialect.names]
@@ -135,11 +164,7 @@ class _Parser:
             cut |= to_number(with_point(cells[-1])) is None
             cut |= len(ends) >= 20 and len(cells[-1].lstrip("+-")) < shortest - slack
         if cut:
-            place = f"{self.source}, line {self.line + 1}"
-            if not self.options.drop_cut_line:
-                raise LhmcError(f"{place} is cut off, so the input is truncated; write it again")
-            feedback.warn(f"{place} is cut off, as by a killed job; dropped it")
-            self.flags = ("truncated",)
+            self.flags = drop_cut_line(self.source, self.in_file(self.line + 1), self.options)
         return cut
 
     def _keep(self, columns: Sequence[Column], lines: Sequence[int] | np.ndarray) -> None:
@@ -153,10 +178,16 @@ class _Parser:
         )
 
     def _in_bulk(self, chunk: str) -> bool:
-        if columns := in_bulk(chunk, self.dialect):
-            first, self.line = self.line + 1, self.line + len(columns[0])
-            self._keep(list(map(self._compact, columns)), range(first, self.line + 1))
-        return bool(columns)
+        stretches = chunk.split(f"{HEADER}\n")
+        if not (columns := in_bulk("".join(stretches), self.dialect)):
+            return False
+        first, self.line = self.line + 1, self.line + len(columns[0]) + len(stretches) - 1
+        lines: Sequence[int] | np.ndarray = range(first, self.line + 1)
+        if breaks := list(accumulate(own.count("\n") for own in stretches[:-1])):
+            self.breaks += [self.rows + row for row in breaks]
+            lines = np.delete(np.arange(first, self.line + 1), breaks + np.arange(len(breaks)))
+        self._keep(list(map(self._compact, columns)), lines)
+        return True
 
     def _cell(self, cell: str) -> str:
         return with_point(cell) if self.dialect.decimal_comma else cell
@@ -207,14 +238,14 @@ class _Parser:
         names = self.dialect.names
         spare = cells[self.width :] if len(cells) > self.width else names[len(cells) :]
         if any(spare) or (len(cells) < self.width and not self.dialect.header):
-            raise misfit(self.source, self.line, len(cells), self.width)
+            raise misfit(self.source, self.in_file(self.line), len(cells), self.width)
         return (cells + [""] * self.width)[: self.width]
 
     def table(self) -> Table:
         if count := len(self.messages):
             feedback.note(
                 f"{self.source}: skipped {count} line{'s' * (count > 1)} of text among or below "
-                f"the rows, from line {self.messages[0]}"
+                f"the rows, from line {self.in_file(self.messages[0])}"
             )
         given = [self._recoded(name) for name in self.dialect.names]
         names = unique_names(given)
@@ -230,15 +261,15 @@ class _Parser:
                 column = Coded(list(map(self._recoded, column.labels)), column.codes)
             if heading or not isinstance(column, Coded) or any(column.labels):
                 columns[name] = column
-        first_rows, line_numbers = self.first_rows, self.line_numbers
+        first_rows, line_numbers, in_file = self.first_rows, self.line_numbers, self.in_file
 
         def line_of(row: int) -> int:
             piece = bisect.bisect_right(first_rows, row) - 1
-            return int(line_numbers[piece][row - first_rows[piece]])
+            return in_file(int(line_numbers[piece][row - first_rows[piece]]))
 
         return Table(
             self.source,
-            with_errors(columns),
+            with_parts(columns),
             line_of,
             self.breaks,
             comments=self.comments,

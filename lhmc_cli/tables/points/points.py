@@ -9,7 +9,7 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Table, listing
-from lhmc_cli.streams.text.errors import error_name
+from lhmc_cli.streams.text.pairs import error_name
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.points.curves import Curve
 

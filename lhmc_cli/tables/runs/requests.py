@@ -1,6 +1,7 @@
 """The runs that a model tool is asked for, from its options or from a table."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -31,13 +32,23 @@ class Request:
 
 
 def given_lists(
-    order: str | None, graph: str | None, precision: str | None, **options: str | None
+    order: str | None,
+    graph: str | None,
+    precision: str | None,
+    graph_format: str | None,
+    graph_weight: str | None,
+    **options: str | None,
 ) -> dict[str, list[str]]:
     """The values of each run option that was given, under the name of its column."""
     options["lambda"] = options.pop("coupling")
     lists = {name: ranges.expand(value) for name, value in options.items() if value is not None}
     if len(set(MASSES) & set(lists)) > 1:
         raise UsageError("-m, --m2 and --mu each give the mass; use one of them")
+    # How to read the graph goes into its cell, since later stages read it again.
+    for key, value in [("format", graph_format), ("weight", graph_weight)]:
+        if value is not None and graph is None:
+            raise UsageError(f"--graph-{key} says how to read a --graph; give that too")
+        graph = graph if value is None else f"{graph}#{key}={value}"
     files = [
         f"{kind}:{path}" for kind, path in [("graph", graph), ("precision", precision)] if path
     ]
@@ -58,13 +69,13 @@ def from_options(given: dict[str, list[str]]) -> bool:
 
 
 def _network(options: ReadOptions, kind: str, path: str) -> Network:
-    from lhmc_cli.streams.networks import read_network
+    from lhmc_cli.streams.graphs.read import read_network
 
-    return network(
-        kind,
-        path,
-        *read_network(path, replace(options, known=frozenset(), table=None), kind == "graph"),
-    )
+    file, *settings = re.split(r"#(format|weight)=", path)
+    given = dict(zip(settings[::2], settings[1::2], strict=True))
+    options = replace(options, known=frozenset(), table=None)
+    read = read_network(file, options, kind == "graph", given.get("format"), given.get("weight"))
+    return network(kind, path, *read)
 
 
 def _parser(options: ReadOptions) -> tuple[Callable[[dict[str, str]], Run], Loader]:

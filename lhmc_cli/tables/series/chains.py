@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from lhmc_cli.model.observables import NAMES
 from lhmc_cli.streams.table import Rows, Table, listing, to_number, typed
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
-from lhmc_cli.tables.series.counters import Timeline, timeline
-from lhmc_cli.tables.series.roles import Choices, Roles, roles
+from lhmc_cli.tables.series.counters import REPEAT, Timeline, timeline
+from lhmc_cli.tables.series.decisions import Choices, Roles
+from lhmc_cli.tables.series.files import by_configuration
+from lhmc_cli.tables.series.roles import roles
 
 _NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "exponents"]
+_LISTS = ("columns", "by", "chain", "weights", "log_weights")  # the choices that name columns
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Part:
     rows: Rows
     places: np.ndarray | None
     weights: str | None  # the column of weights, unless they have been spent on repeating rows
+    logarithmic: bool = False  # whether it holds their logarithms
 
     def __len__(self) -> int:
         rows = self.rows
@@ -51,57 +56,133 @@ class Quantity:
     exact: float | None = None
     period: tuple[float, float] | None = None
     shown: bool = True
+    external: np.ndarray | None = None  # as in the table's hints
 
 
-def quantities(tables: list[Table], choices: Choices) -> list[Quantity]:
-    """Each file gives its own chains."""
+def cast(tables: list[Table], choices: Choices) -> list[Roles]:
+    """The roles of the columns in each table that is wanted."""
     for table in tables:
         stages.reject(table, _NOT_SERIES, "a series is needed, such as lhmc-simulate writes")
         if why := table.hints.no_chain:
             raise LhmcError(f"{table.source} is not a Markov chain: {why}")
     tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
-    cast = [(table, roles(table, choices)) for table in tables]
-    weights = [_weights(table, own.weights) for table, own in cast if own.weights]
-    repeating = all(np.array_equal(w, w.round()) for w in weights)
-    if weights and repeating:
-        steps = sum(w.sum() for w in weights)
-        allow_memory("repeating the rows", 48 * steps, "scale the weights to reweight instead")
-    found: dict[tuple, Quantity] = {}
-    for table, own in cast:
-        spelled, first = ({name.casefold() for name in r.data} for r in (own, cast[0][1]))
-        if not own.runs and spelled != first:
+    by_file = groupby(by_configuration(tables, choices), lambda table: table.source)
+    return [roles(*own) for _, family in by_file for own in _shared_out(list(family), choices)]
+
+
+def _shared_out(family: list[Table], choices: Choices) -> Iterator[tuple[Table, Choices]]:
+    """The tables of one log, each with those of the user's names that are its own."""
+    if len(family) == 1:
+        yield family[0], choices
+        return
+    everything = {name: own for table in family for name, own in table.columns.items()}
+    whole = Table(family[0].source, everything, aliases=family[0].aliases)
+    for table in family:
+
+        def own(text: str | None, table: Table = table) -> str | None:
+            if text in (None, "none") or (text == REPEAT and table.hints.counter):
+                return text
+            names = [] if text == REPEAT else whole.picked(text)
+            return ",".join(name for name in names if name in table.columns) or None
+
+        asked = {name: own(getattr(choices, name)) for name in _LISTS}
+        needed = ",".join(name for name in table.columns if identifier(name) in choices.needed)
+        if choices.columns and not asked["columns"] and not needed:
+            continue
+        if any(getattr(choices, name) and not asked[name] for name in ("weights", "log_weights")):
+            feedback.note(f"{table.source}: left out '{table.hints.record}', which has no weights")
+            continue
+        circular = {name: period for name, period in choices.circular.items() if own(name)}
+        asked["columns"] = asked["columns"] or (needed if choices.columns else None)
+        yield table, replace(choices, circular=circular, **asked)  # type: ignore[arg-type]
+
+
+def quantities(found: list[Roles]) -> list[Quantity]:
+    """Each file gives its own chains."""
+    for own in found:
+        own.tell()
+    found = [own for own in found if own.data or not own.table.hints.record] or found
+    _check_alike(found)
+    repeating = _repeating(found)
+    named: dict[tuple, Quantity] = {}
+    for own in found:
+        for key, quantity in _quantities(own, repeating):
+            if (known := named.setdefault(key, quantity)) is not quantity:
+                known.parts += quantity.parts
+                known.flags |= quantity.flags
+                known.exact = quantity.exact if known.exact is None else known.exact
+    return list(named.values())
+
+
+def _check_alike(found: list[Roles]) -> None:
+    measured: dict[str, set[str]] = {}
+    for own in found:
+        if not own.data:
+            source = own.table.source
+            raise LhmcError(f"{source} has no column of measurements; give a series of numbers")
+        names = measured.setdefault(own.table.source, set())
+        names |= {data.column.casefold() for data in own.data}
+    first = found[0].table.source
+    for source in (own.table.source for own in found if not own.having("run")):
+        if apart := measured[source] ^ measured[first]:
             raise LhmcError(
-                f"{table.source} and {tables[0].source} differ in "
-                f"{listing(sorted(spelled ^ first))}, "
+                f"{source} and {first} differ in {listing(sorted(apart))}, "
                 "so they are not chains of one run; pick what they share with --columns"
             )
-        for line in _chains(table, own, repeating):
-            row = table.row(line.rows, 0)
-            cells = stages.run_cells(table, line.rows, own.runs)
-            cells |= {name: typed(table.cell(name, row)) for name in own.by}
-            group = tuple(item for item in cells.items() if item[0] != own.names)
-            for column in own.data:
-                name = _name(table, own, column, row)
-                key = (
-                    group,
-                    name.casefold() if len(spelled) == len(own.data) and not own.names else name,
-                )
-                quantity = found.setdefault(
-                    key, Quantity(cells, name, group, shown=column not in own.hidden)
-                )
-                weighted = None if repeating else own.weights
-                quantity.parts.append(Part(table, column, line.rows, line.places, weighted))
-                quantity.flags |= dict.fromkeys([*line.flags, *table.flags, *own.flags])
-                quantity.period = quantity.period or own.periods.get(column)
-                if own.runs and quantity.exact is None and table.has(f"exact.{column}"):
-                    quantity.exact = to_number(table.cell(f"exact.{column}", row))
-    return list(found.values())
 
 
-def _name(table: Table, own: Roles, column: str, row: int) -> str:
-    if own.names:
-        return table.cell(own.names, row) + f" {column}" * (len(own.data) > 1)
-    return column.lower() if own.runs and column.lower() in NAMES else column
+def _repeating(found: list[Roles]) -> bool:
+    """Whether the weights are whole numbers, which say how often a row stood."""
+    weights = [_weights(own.table, name) for own in found for name in own.having("weight")]
+    if not weights or not all(np.array_equal(w, np.abs(w.round())) for w in weights):
+        return False
+    steps = sum(w.sum() for w in weights)
+    allow_memory("repeating the rows", 48 * steps, "scale the weights to reweight instead")
+    return True
+
+
+def _quantities(own: Roles, repeating: bool) -> Iterator[tuple[tuple, Quantity]]:
+    """One for each column of each chain, under the key that its other chains share."""
+    table, names, data = own.table, own.one("names"), own.data
+    runs = stages.run_columns(table) if own.having("run") else {}
+    by = [name for name in own.having("key", "names") if name != table.hints.names]
+    any_case = len({d.column.casefold() for d in data}) == len(data) and not names
+    weights = None if repeating else own.one("weight", "log-weight")
+    logarithmic = bool(own.having("log-weight"))
+    for line in _chains(own, repeating):
+        row = table.row(line.rows, 0)
+        cells = stages.run_cells(table, line.rows, runs)
+        cells |= {name: typed(table.cell(name, row)) for name in by}
+        group = tuple(item for item in cells.items() if item[0] != names)
+        for decision in data:
+            name = column = decision.column
+            if names:
+                name = table.cell(names, row) + f" {column}" * (len(data) > 1)
+            elif runs and column.lower() in NAMES:
+                name = column.lower()
+            part = Part(table, column, line.rows, line.places, weights, logarithmic)
+            flags = dict.fromkeys(filter(None, [*line.flags, *table.flags, decision.flag]))
+            quantity = Quantity(cells, name, group, [_present(part)], flags, period=decision.period)
+            quantity.shown, quantity.external = (
+                decision.role != "hidden",
+                table.hints.external.get(name),
+            )
+            if runs and table.has(f"exact.{column}"):
+                quantity.exact = to_number(table.cell(f"exact.{column}", row))
+            yield (group, name.casefold() if any_case else name), quantity
+
+
+def _present(part: Part) -> Part:
+    """Without the rows that the format marks as missing. The others keep their places."""
+    table = part.table
+    if not table.hints.missing:
+        return part
+    there = ~np.isnan(table.floats(part.column, part.rows))
+    if there.all() or not there.any():
+        return part
+    feedback.note(f"{table.source}: {np.sum(~there)} values of {part.column} are marked as missing")
+    places = np.arange(len(part)) if part.places is None else part.places
+    return replace(part, rows=np.arange(len(table))[part.rows][there], places=places[there])
 
 
 def _chosen_arrays(table: Table, choices: Choices) -> Table:
@@ -114,7 +195,7 @@ def _chosen_arrays(table: Table, choices: Choices) -> Table:
     wanted |= {
         "chain",
         choices.chain or "",
-        choices.weights or "",
+        choices.weights or choices.log_weights or "",
         *(choices.by or "").split(","),
     }
     return replace(table, arrays={key: a for key, a in table.arrays.items() if key in wanted})
@@ -122,33 +203,33 @@ def _chosen_arrays(table: Table, choices: Choices) -> Table:
 
 def _weights(table: Table, name: str) -> np.ndarray:
     weights = table.numbers(name)
-    if weights.min() < 0:
-        raise table.fault(name, int(np.argmin(weights)), "is a weight below 0")
     if not weights.any():
         raise LhmcError(f"{table.source}: every weight in {name} is 0; check the column")
     return weights
 
 
-def _chains(table: Table, own: Roles, repeating: bool) -> Iterator[Timeline]:
+def _chains(own: Roles, repeating: bool) -> Iterator[Timeline]:
     """The rows of each chain, and what is odd about them."""
+    table, counter, weights = own.table, own.one("counter"), own.one("weight")
     for name in own.keys:
         blank = [rows for rows in table.groups([name]) if not table.cell(name, table.row(rows, 0))]
         if blank and name.casefold() not in stages.OPTIONAL:
             raise table.fault(name, table.row(blank[0], 0), "leaves its chain unknown")
-    for group in table.groups(own.keys):
-        for rows in _restarted(table, group, own.counter):
-            if own.weights and repeating:  # any counter moves on by the weight
-                times = table.numbers(own.weights, rows).astype(int)
+    ours, data = stages.stage(table) == "series", [decision.column for decision in own.data]
+    for group in own.groups:
+        for rows in _restarted(table, group, counter):
+            if weights and repeating:  # any counter moves on by the weight
+                times = table.numbers(weights, rows).astype(int)
                 if times.any():
-                    feedback.note(f"{table.source}: each row is repeated {own.weights} times")
+                    feedback.note(f"{table.source}: each row is repeated {weights} times")
                     yield Timeline(np.repeat(np.arange(len(table))[rows], times), None, 1, ())
-            elif own.counter is None:
+            elif counter is None:
                 yield Timeline(rows, None, 1, ())
             else:
-                line = timeline(table, own.counter, rows, own.data)
-                if stages.stage(table) != "series" or line.stride != 1:
+                line = timeline(table, counter, rows, data)
+                if not ours or line.stride != 1:
                     stride = f"with stride {line.stride:.12g}"
-                    feedback.note(f"{own.counter} counts the rows, {stride}; A is in rows")
+                    feedback.note(f"{counter} counts the rows, {stride}; A is in rows")
                 yield line
 
 

@@ -8,32 +8,75 @@ from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Rows, Table, listing
 from lhmc_cli.streams.text.names import means_count
+from lhmc_cli.tables.series.mixtures import MOST, first_rows
 
 REPEAT = "repeat"  # for --by and --chain: how often the row's count has come before
 _SAMPLE = 4096
+_FEWEST = 8  # steps that show a count
+_FEWEST_SHUFFLED = 20
 
 
-def is_counter(table: Table, name: str, rows: Rows, first: bool) -> bool:
+def counters(table: Table, numeric: list[str], rows: Rows) -> list[str]:
+    """Those of these columns that count the rows. One is always left to be measured."""
+    if table.hints.counter in numeric:
+        return [table.hints.counter]
+    tried = (name for name in numeric if name not in table.hints.measured)
+    found = [name for name in tried if _is_counter(table, name, rows, name == numeric[0])]
+    return found if len(found) < len(numeric) else found[:-1]
+
+
+def _is_counter(table: Table, name: str, rows: Rows, first: bool) -> bool:
     """A likely name with rising values, or equal steps: mostly in a first column, else always."""
     span = range(len(table))[rows][:_SAMPLE] if isinstance(rows, slice) else rows[:_SAMPLE]
     named = means_count(name)
     if not (named or first):
         a, b, c = np.resize(table.floats(name, np.asarray(span[:3])), 3)
-        if not abs(a + c - 2 * b) < 0.01 * (b - a):
+        if not (abs(a + c - 2 * b) < 0.01 * (b - a) or a == b <= c == round(c)):
             return False
     values = table.floats(name, np.asarray(span))
-    steps = np.diff(values[np.isfinite(values)])
+    values = values[np.isfinite(values)]
+    steps = np.diff(values)
     if len(steps) < 2:
         return named and bool(np.all(steps > 0))
     moving = steps[steps != 0]
-    if 3 * len(moving) < len(steps) and len(moving) < 8:
+    if 3 * len(moving) < len(steps) and len(moving) < _FEWEST:
         return False
+    if (named or first) and np.any(steps < 0) and _shuffled(table, name, rows, values):
+        return True
     if named:
         return max(np.mean(moving > 0), np.mean(moving < 0)) >= (0.9 if len(moving) > 20 else 0.75)
     stride = np.median(moving)
     if first:
         return bool(stride > 0 and np.mean(np.abs(moving - stride) < 1e-3 * stride) >= 0.9)
-    return len(steps) >= 8 and bool(np.all(np.abs(steps - stride) < 0.01 * stride))
+    even = np.all(np.abs(moving - stride) < 0.01 * stride) and _times(values) > 0
+    return len(moving) >= _FEWEST and bool(even)
+
+
+def _shuffled(table: Table, name: str, rows: Rows, sample: np.ndarray) -> bool:
+    """Whether it holds each count once, in some other order."""
+    if len(sample) < _FEWEST_SHUFFLED or len(np.unique(sample)) < len(sample):
+        return False
+    if not (means_count(name) or np.array_equal(sample, sample.round())):
+        return False
+    steps = np.diff(np.sort(table.floats(name, rows)))
+    stride = np.median(steps)
+    return bool(np.mean(np.abs(steps - stride) < 0.01 * stride) >= 0.9)
+
+
+def _times(values: np.ndarray) -> int:
+    """How often each value comes in a row, if that is fixed and fewer than the values; else 0."""
+    runs = np.diff(np.flatnonzero(np.diff(values, prepend=np.nan)))
+    times = int(np.median(runs)) if len(runs) else 0
+    return times if times and np.mean(runs == times) >= 0.9 and times <= len(runs) else 0
+
+
+def times_each(table: Table, name: str, rows: Rows, data: list[str]) -> int:
+    """How many series take turns under each count. Copies of a row are not several series."""
+    sample = first_rows(rows)
+    time = table.floats(name, sample)
+    again = np.diff(time) == 0
+    differ = any(np.any(np.diff(table.floats(own, sample))[again] != 0) for own in data[:MOST])
+    return max(_times(time), 1) if differ else 1
 
 
 def repeats(table: Table, name: str, groups: list[Rows]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The rows that lhmc-acf writes: for each quantity, and for each function of their means."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from itertools import zip_longest
@@ -10,13 +11,14 @@ from lhmc_cli import feedback
 from lhmc_cli.analysis.estimate import analyse
 from lhmc_cli.analysis.expression import Expression, identifier
 from lhmc_cli.analysis.lags import correlate
-from lhmc_cli.analysis.linearise import Undefined, function_of
+from lhmc_cli.analysis.linearise import Undefined, circular, function_of
+from lhmc_cli.analysis.weights import reweighted
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.output import Output
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.series.chains import Quantity
-from lhmc_cli.tables.series.samples import Discard, kept, samples, wrapping_period
+from lhmc_cli.tables.series.samples import Discard, angle_doubt, kept, samples, weights_of
 
 _SUMMARY = ["n", "mean", "mean_err", "A", "A_err", "tau_int", "n_eff", "method"]
 _DIAGNOSED = ["A_upper", "rhat"]
@@ -80,7 +82,9 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     items, blocks = list(_items(found, derived)), []
     with feedback.progress("series", len(items)) as advance:
         for item in items:
-            run = stages.describe({name: item.cells.get(name) for name in varying})
+            run = stages.describe(
+                {name: item.cells[name] for name in varying if name in item.cells}
+            )
             label = f"{item.name} at {run}" if run else item.name
             try:
                 blocks.append(
@@ -101,31 +105,37 @@ def _cells(item: _Item, analysis: Analysis, label: str) -> dict:
     }
     analysis.discard.note(cuts, label)
     first = next(iter(parts.values()))
+    weights = weights_of(first)
+    flags = [flag for quantity in item.of.values() for flag in quantity.flags]
     try:
-        series = {name: samples(parts[name], own.period) for name, own in item.of.items()}
-        chains = (
-            function_of(item.expression, series, _fixed(item.cells))
-            if item.expression
-            else series[""]
-        )
+        series = {name: samples(own) for name, own in parts.items()}
+        for name, own in item.of.items():
+            checked = own.period or not item.expression
+            if checked and (doubt := angle_doubt(series[name], own.period, parts[name][0].column)):
+                flags.append("angle")
+                feedback.warn(f"{label}: angle: {doubt}")
+            if own.period:
+                series[name] = circular(series[name], own.period, weights)
+        chains, slopes = series.get("", []), {"": 1.0}
+        if item.expression:
+            chains, slopes = function_of(item.expression, series, _fixed(item.cells), weights)
     except Undefined as why:
         feedback.warn(f"{label}: nonfinite: {why}")
         return {"n": sum(map(len, first)), "method": analysis.method, "flag": "nonfinite"}
-    flags = [flag for quantity in item.of.values() for flag in quantity.flags]
-    if not (item.expression or item.of[""].period) and (period := wrapping_period(chains)):
-        flags.append("angle")
-        option = f"--circular {first[0].column}{':360' * (period == 360)}"
-        feedback.warn(f"{label}: angle: it seems to wrap around; give {option}")
     places = [part.places for part in first]
     if analysis.lags is not None:
-        found = correlate(chains, places, analysis.lags, analysis.method == "binning")
+        found = correlate(
+            reweighted(chains, weights), places, analysis.lags, analysis.method == "binning"
+        )
         if np.isnan(found.C[0]):
             feedback.warn(f"{label}: undefined: it is constant, so C(t) is undefined")
         return {"t": np.arange(analysis.lags + 1), **asdict(found)}
-    result = analyse(chains, places, analysis.method, analysis.diagnose, analysis.tau_exp)
+    result = analyse(chains, places, analysis.method, analysis.diagnose, analysis.tau_exp, weights)
     for flag, reason in result.flags.items():
         feedback.warn(f"{label}: {flag}: {reason}{'; try --discard auto' * (flag == 'drift')}")
     cells = {name: getattr(result, name) for name in [*_SUMMARY, *_DIAGNOSED]}
+    outside = (s * shift for n, s in slopes.items() if (shift := item.of[n].external) is not None)
+    cells["mean_err"] = math.hypot(result.mean_err, np.linalg.norm(sum(outside)))
     cells["flag"] = "+".join(dict.fromkeys([*result.flags, *flags])) or "ok"
     if not item.expression and (exact := item.of[""].exact) is not None:
         pull = (result.A - exact) / result.A_err if result.A_err > 0 else None

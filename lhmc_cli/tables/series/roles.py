@@ -1,179 +1,269 @@
-"""What each column of a series is: a key, the counter, a weight, an angle or data."""
+"""What each column of a series is: a key, the counter, a weight, an angle or data.
+
+Each step looks at what is decided so far, and returns more decisions. None says anything.
+"""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
-from lhmc_cli import feedback
 from lhmc_cli.analysis.expression import identifier
 from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.streams.table import Rows, Table, listing
+from lhmc_cli.streams.logs.records import is_measured
+from lhmc_cli.streams.table import Table
 from lhmc_cli.tables import stages
-from lhmc_cli.tables.series import mixtures
-from lhmc_cli.tables.series.counters import REPEAT, is_counter, repeats
+from lhmc_cli.tables.series import cycles, mixtures
+from lhmc_cli.tables.series.counters import REPEAT, counters, repeats, times_each
+from lhmc_cli.tables.series.decisions import Choices, Decision, Roles
 
 _CHAIN = re.compile(r"[._]*(chain|replica|replicate|walker)[ _.]?(id|index|idx|no|nr|number)?_*")
 _WEIGHT = re.compile(r"weights?|wts?|w|mult|multiplicity|(sample|importance)[ _]?weights?")
+_SIGN = re.compile(r"(.*[ _.])?(signs?|sgn)")
+_LOG_WEIGHT = re.compile(r"[._]*(lo?g|ln|l)[ _.(-]?(w|wts?|weights?|rw|ratios?)\)?_*")
+_RESERVED_LOG_WEIGHT = ".log_weight"  # in the draws of R's package posterior
 _NAMES = re.compile(r"\.?(parameter|param|variable|var|name|observable|quantity|metric|key|term)s?")
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user has said about the columns. ``circular`` maps a name to its period."""
-
-    columns: str | None = None
-    axes: str | None = None
-    by: str | None = None
-    chain: str | None = None
-    weights: str | None = None
-    circular: Mapping[str, float] = field(default_factory=dict)
-    needed: frozenset[str] = frozenset()  # by --derive, even if --columns leaves them out
-
-
-@dataclass
-class Roles:
-    """``runs`` and ``by`` tell quantities apart, and so does ``names``, which names them too."""
-
-    runs: dict[str, str]
-    by: list[str]
-    names: str | None
-    chain: str | None
-    weights: str | None
-    counter: str | None = None
-    data: list[str] = field(default_factory=list)
-    hidden: list[str] = field(default_factory=list)  # the data that get no row of their own
-    periods: dict[str, tuple[float, float]] = field(default_factory=dict)
-    flags: tuple[str, ...] = ()
-
-    @property
-    def keys(self) -> list[str]:
-        keys = [*self.runs.values(), *self.by, self.names, self.chain]
-        return list(dict.fromkeys(filter(None, keys)))
-
-
-def _one(table: Table, text: str | None, usual: str | None, flag: str) -> str | None:
-    found = table.picked(text)
-    if len(found) > 1:
-        raise UsageError(f"{flag} takes one column, not {text}")
-    return usual if text is None else next(iter(found), None)
-
-
-def _is_chain(table: Table, name: str) -> bool:
-    if not _CHAIN.fullmatch(name.casefold()) or name in table.hints.measured:
-        return False
-    return "chain" in name.casefold() or 2 * len(table.groups([name])) <= len(table)
+_CLOCK_ROWS = 50  # a measurement that never falls in so many rows is a clock
 
 
 def roles(table: Table, choices: Choices) -> Roles:
-    """It adds the column ``repeat`` to the table if that is asked for."""
-    asked = [text.split(",") for text in (choices.by, choices.chain) if text]
-    if any(REPEAT in names for names in asked) and not table.has(REPEAT):
-        rest = (",".join(name for name in names if name != REPEAT) for names in asked)
-        plain = roles(table, Choices(by=",".join(filter(None, rest)) or "none"))
-        if plain.counter is None:
-            raise LhmcError(f"{table.source} has no counter, so no row is a {REPEAT}")
-        table.columns[REPEAT] = repeats(table, plain.counter, table.groups(plain.keys))
-    hints, by = table.hints, table.picked(choices.by)
-    usual = next(
-        (name for name in table.columns if name not in by and _is_chain(table, name)), None
+    found = Roles(table)
+    guessing = not (
+        choices.by == "none"
+        or stages.stage(table) == "series"
+        or (table.hints.measured and table.has("chain"))
     )
-    chain = _one(table, choices.chain, usual, "--chain")
-    found = Roles(
-        stages.run_columns(table) if table.has("scheme", "zeta") else {},
-        [name for name in dict.fromkeys([*hints.by, *by]) if name != chain],
-        None if hints.names == chain else hints.names,
-        chain,
-        _one(table, choices.weights, hints.weights, "--weights"),
-    )
-    if usual and chain and usual != chain:  # each pair of the two is a chain
-        table.columns[chain] = _paired(table, usual, chain)
-    _sort_out(table, found, choices, [usual] if chain else [])
-    if choices.weights is None and found.weights is None:
-        _point_to_weights(table, found.data)
-    found.periods = dict(hints.periods)
+    searches = [_cycling_keys, _separating_keys, _repeated_counts, _hidden_period] * guessing
+    for step in [_declared, _chains, _weights, _asked_repeats, *searches, _counters, _left_out]:
+        found = found.adding(step(found, choices))
+    data = _data(found, choices)
+    return found.adding(_checked(found, data) if guessing else data)
+
+
+def _one(table: Table, text: str | None, flag: str) -> str | None:
+    found = table.picked(text)
+    if len(found) > 1:
+        raise UsageError(f"{flag} takes one column, not {text}")
+    return next(iter(found), None)
+
+
+def _asks_repeat(table: Table, text: str | None) -> bool:
+    return REPEAT in (text or "").split(",") and not table.has(REPEAT)
+
+
+def _without_repeat(table: Table, text: str | None) -> str | None:
+    if text is None or not _asks_repeat(table, text):
+        return text
+    return ",".join(name for name in text.split(",") if name != REPEAT) or None
+
+
+def _declared(found: Roles, choices: Choices) -> list[Decision]:
+    """The keys that the user or the format names."""
+    table, hints = found.table, found.table.hints
+    runs = stages.run_columns(table).values() if table.has("scheme", "zeta") else ()
+    keys = {name: Decision(name, "run", "it names the run") for name in runs}
+    if hints.names:
+        keys[hints.names] = Decision(hints.names, "names", "the format has the names in it")
+    for name in hints.by:
+        keys.setdefault(name, Decision(name, "key", "the format says so", f"--chain {name}"))
+    for name in table.picked(_without_repeat(table, choices.by)):
+        keys.setdefault(name, Decision(name, "key", "it is given to --by"))
+    keys.pop(_one(table, _without_repeat(table, choices.chain), "--chain") or "", None)
+    exact = (name for name in table.columns if name.casefold().startswith("exact."))
+    return [*keys.values(), *(Decision(name, "left out", "it is an exact A") for name in exact)]
+
+
+def _chains(found: Roles, choices: Choices) -> list[Decision]:
+    table = found.table
+    asked = _one(table, _without_repeat(table, choices.chain), "--chain")
+    decisions = [Decision(asked, "chain", "it is given to --chain")] if asked else []
+    for name in found.free if choices.chain != "none" else []:
+        named = _CHAIN.fullmatch(name.casefold()) and name not in (*table.hints.measured, asked)
+        if named and ("chain" in name.casefold() or 2 * len(table.groups([name])) <= len(table)):
+            return [*decisions, Decision(name, "chain", "its name says so", f"--by {name}")]
+    return decisions
+
+
+def _weights(found: Roles, choices: Choices) -> list[Decision]:
+    table = found.table
+    if name := _one(table, choices.log_weights, "--log-weights"):
+        return [Decision(name, "log-weight", "it is given to --log-weights")]
+    if name := _one(table, choices.weights, "--weights"):
+        return [Decision(name, "weight", "it is given to --weights")]
+    if choices.weights or choices.log_weights:
+        return []
+    if table.hints.weights:
+        return [Decision(table.hints.weights, "weight", "the format says so", "--weights none")]
+    name = table.find(_RESERVED_LOG_WEIGHT)
+    if name in found.free and name not in table.picked(choices.columns):
+        why = "that name is reserved for the logarithm of the weights"
+        return [Decision(name, "log-weight", why, "--log-weights none", True)]
+    return []
+
+
+def _asked_repeats(found: Roles, choices: Choices) -> list[Decision]:
+    table = found.table
+    if not (_asks_repeat(table, choices.by) or _asks_repeat(table, choices.chain)):
+        return []
+    if not (counting := counters(table, found.numeric, found.groups[0])):
+        raise LhmcError(f"{table.source} has no counter, so no row is a {REPEAT}")
+    role = "chain" if _asks_repeat(table, choices.chain) else "key"
+    why = f"it says how often the row's {counting[0]} has come"
+    return [Decision(REPEAT, role, why, values=repeats(table, counting[0], found.groups))]
+
+
+def _unasked(found: Roles, choices: Choices) -> list[str]:
+    wanted = found.table.picked(choices.columns)
+    return [name for name in found.free if name not in wanted]
+
+
+def _measurements(found: Roles) -> list[str]:
+    counting = counters(found.table, found.numeric, found.groups[0])
+    return [name for name in found.numeric if name not in counting]
+
+
+def _key(found: Roles, name: str, why: str) -> Decision:
+    """In a long table, with one column of values, a column called parameter holds their names."""
+    values = [own for own in _measurements(found) if own != name]
+    if _NAMES.fullmatch(name.casefold()) and len(values) == 1 and not found.one("names"):
+        return Decision(name, "names", f"{why}, and its name says that it holds names")
+    why = f"{why}, so each value has its rows, as with --by {name}"
+    return Decision(name, "key", why, f"--chain {name} if they are chains of one run", True)
+
+
+def _cycling_keys(found: Roles, choices: Choices) -> list[Decision]:
+    """One at a time, since a column may cycle only among the rows that share another."""
+    name = cycles.cycling_key(found.table, _unasked(found, choices), found.numeric, found.groups[0])
+    if name is None:
+        return []
+    decisions = [_key(found, name, "it takes its values in turn")]
+    decisions += _cycling_keys(found.adding(decisions), choices)
+    return sorted(decisions, key=lambda own: found.free.index(own.column))
+
+
+def _separating_keys(found: Roles, choices: Choices) -> list[Decision]:
+    table, rows, data = found.table, found.groups[0], _measurements(found)
+    if not (counting := counters(table, found.numeric, rows)):
+        return []
+    free = [name for name in _unasked(found, choices) if name not in counting]
+    keys = mixtures.separating(table, mixtures.candidates(table, free, rows), rows, counting[0])
+    why = f"without it each {counting[0]} comes several times"
+    return [_key(found, name, why) for name in keys] if set(data) - set(keys) else []
+
+
+def _repeated_counts(found: Roles, choices: Choices) -> list[Decision]:
+    table, rows = found.table, found.groups[0]
+    counting = counters(table, found.numeric, rows)
+    times = times_each(table, counting[0], rows, _measurements(found)) if counting else 1
+    if times == 1 or table.has(REPEAT):
+        return []
+    why = f"each {counting[0]} comes {times} times in a row, so there are {times} series"
+    values = repeats(table, counting[0], found.groups)
+    option = f"--chain {REPEAT} if they are chains of one run"
+    return [Decision(REPEAT, "key", why, option, True, values=values)]
+
+
+def _hidden_period(found: Roles, choices: Choices) -> list[Decision]:
+    table, rows = found.table, found.groups[0]
+    periods = cycles.hidden_periods(table, _measurements(found), rows)
+    lengths = [period for period in periods.values() if period > 1]
+    if 2 * len(lengths) <= len(periods) or table.has(REPEAT):
+        return []
+    period, places = max(lengths), np.zeros(len(table), int)
+    for own in found.groups:
+        places[own] = 1 + np.arange(len(places[own])) % period
+    why = f"the mean depends on the row's place modulo {period}, so there are {period} series"
+    return [Decision(REPEAT, "key", why, "--by none to pool them", True, values=places)]
+
+
+def _counters(found: Roles, choices: Choices) -> list[Decision]:
+    table, unasked = found.table, _unasked(found, choices)
+    if stages.stage(table) == "series":
+        counting = [table.pick("sweep")]
+    else:
+        counting = counters(table, found.numeric, found.groups[0])
+    first, *rest = [name for name in counting if name in unasked] or [""]
+    decisions = [Decision(first, "counter", "it rises as a count does", f"--columns {first}")]
+    for name in rest:
+        why, told = "it counts the rows too", choices.columns is None
+        decisions.append(Decision(name, "left out", why, f"--columns {name}", told))
+    return decisions if first else []
+
+
+def _left_out(found: Roles, choices: Choices) -> list[Decision]:
+    table, reasons = found.table, {}
+    for name in _unasked(found, choices):
+        if name not in found.numeric:
+            reasons[name] = "it is text"
+        elif choices.columns is not None:
+            if identifier(name) not in choices.needed:
+                reasons[name] = "it is not among the --columns"
+        elif (table.hints.record or name.startswith("col")) and name not in table.hints.measured:
+            values = table.floats(name, found.groups[0])
+            if table.hints.record and np.ptp(table.floats(name)) == 0:
+                reasons[name] = "it is the same number in every record"
+            elif values[-1] > values[0] and not is_measured(values):
+                sure = table.hints.record or np.sum(np.diff(values) > 0) >= _CLOCK_ROWS
+                reasons |= {name: "it only rises, as a clock does"} if sure else {}
+    if choices.columns is None and set(found.numeric) <= set(reasons):
+        reasons = {name: why for name, why in reasons.items() if name not in found.numeric}
+    return [
+        Decision(name, "left out", why, f"--columns {name}" * (name in found.numeric), told)
+        for name, why in reasons.items()
+        for told in [choices.columns is None]
+    ]
+
+
+def _data(found: Roles, choices: Choices) -> list[Decision]:
+    table, wanted = found.table, found.table.picked(choices.columns)
+    periods = dict(table.hints.periods)
     for key, period in choices.circular.items():
         negative = np.any(table.floats(key) < 0)
-        found.periods[table.pick(key)] = (-period / 2, period / 2) if negative else (0, period)
-    return found
+        periods[table.pick(key)] = (-period / 2, period / 2) if negative else (0, period)
+    weighed = found.having("weight", "log-weight") or choices.weights or choices.log_weights
+    decisions = []
+    for name in dict.fromkeys([*wanted, *found.free]):
+        own = Decision(name, "data", "it is a measurement", "--columns, --by or --weights")
+        if wanted and name not in wanted:
+            own = Decision(name, "hidden", "--derive needs it")
+        elif name in periods:
+            own = Decision(name, "angle", "it has a period", f"--circular {name}:PERIOD")
+        elif not weighed and len(table.columns) > 1 and (flag := _weighing(table, name)):
+            own = Decision(name, "data", "but it looks like weights", f"{flag} {name}", True)
+        decisions.append(replace(own, period=periods.get(name)))
+    return decisions
 
 
-def _paired(table: Table, first: str, second: str) -> np.ndarray:
-    codes = np.zeros(len(table), int)
-    for i, rows in enumerate(table.groups([first, second])):
-        codes[rows] = i
-    return codes
-
-
-def _sort_out(table: Table, found: Roles, choices: Choices, taken: list[str | None]) -> None:
-    """Find the counter, any keys that the user did not name, and the data."""
-    taken = [*taken, *found.keys, found.weights]
-    others = [n for n in table.columns if n not in taken and not n.casefold().startswith("exact.")]
-    numeric = [name for name in others if table.is_numeric(name)]
-    wanted = table.picked(choices.columns)
-    if stages.stage(table) == "series":
-        counters, sure = [table.pick("sweep")], True
-    else:
-        rows, sure = (
-            table.groups(found.keys)[0],
-            choices.by == "none" or bool(table.hints.measured and found.chain),
-        )
-        counters = _counters(table, numeric, rows)
-    found.counter = next((name for name in counters if name not in wanted), None)
-    found.hidden = [
-        n for n in numeric if wanted and n not in wanted and identifier(n) in choices.needed
-    ]
-    found.data = wanted + found.hidden or [name for name in numeric if name not in counters]
-    if not sure:
-        free = [name for name in others if name not in (*counters, *wanted)]
-        keys = mixtures.candidates(table, free, rows)
-        data = [name for name in numeric if name not in counters]
-        split = mixtures.separating(table, keys, rows, found.counter, data)
-        if split and set(data) - set(split):
-            _split_by(table, found, split, [name for name in data if name not in split])
-            return _sort_out(table, found, choices, taken)
-        if key := mixtures.suspect(table, keys, rows, data):
-            found.flags = ("mixed",)
-            feedback.warn(
-                f"{table.source}: mixed: the values jump where {key} changes; give --by {key} for "
-                f"different quantities, --chain {key} for chains of one run, or --by none to pool"
-            )
-    if not found.data:
-        raise LhmcError(f"{table.source} has no column of measurements; give a series of numbers")
-    if not wanted and (words := [name for name in others if name not in numeric]):
-        feedback.note(f"{table.source}: left out {listing(words)}, which hold no numbers")
-    if not wanted and len(counters) > 1:
-        feedback.note(f"{table.source}: left out {listing(counters[1:])}, which count rows too")
+def _weighing(table: Table, name: str) -> str | None:
+    """The option for a column that looks like weights, signs, or the logarithms of weights."""
+    if _LOG_WEIGHT.fullmatch(name.casefold()):
+        return "--log-weights"
+    if _SIGN.fullmatch(name.casefold()) or name.startswith("col") and len(table.columns) < 8:
+        return "--weights" if np.all(np.abs(table.floats(name)) == 1) else None
+    if _WEIGHT.fullmatch(name.casefold()):
+        values = table.floats(name)
+        return "--weights" if np.all(values >= 0) or name.casefold() != "w" else None
     return None
 
 
-def _counters(table: Table, numeric: list[str], rows: Rows) -> list[str]:
-    if table.hints.counter:
-        return [table.hints.counter]
-    measured = set(table.hints.measured)
-    found = [
-        n for n in numeric if n not in measured and is_counter(table, n, rows, n == numeric[0])
+def _checked(found: Roles, data: list[Decision]) -> list[Decision]:
+    """The data, with the flag mixed on those that still seem to be several series."""
+    table, rows = found.table, found.groups[0]
+    names = [own.column for own in data]
+    texts = [name for name in found.having("left out") if not table.is_numeric(name)]
+    unread = [own.column for own in found.decisions if "--columns" in own.why]
+    keys = mixtures.candidates(table, list(dict.fromkeys([*texts, *unread, *names])), rows)
+    doubts = {
+        name: (f"its mean depends on the row's place modulo {period}", "--by none to pool")
+        for name, period in cycles.hidden_periods(table, names, rows).items()
+        if period > 1
+    }
+    for name, key in mixtures.jumping(table, keys, rows, names).items():
+        ways = f"--by {key} for different quantities, --chain {key} for chains of one run"
+        doubts[name] = f"the values jump where {key} changes", f"{ways}, or --by none to pool"
+    return [
+        replace(own, why=doubt[0], option=doubt[1], guess=True, flag="mixed")
+        if (doubt := doubts.get(own.column))
+        else own
+        for own in data
     ]
-    return found if len(found) < len(numeric) else found[:-1]
-
-
-def _split_by(table: Table, found: Roles, keys: list[str], data: list[str]) -> None:
-    found.by += keys
-    for key in keys:
-        if found.names is None and len(data) == 1 and _NAMES.fullmatch(key.casefold()):
-            found.names = key
-        else:
-            feedback.note(
-                f"{table.source}: {key} tells several series apart, so each has its rows, as with "
-                f"--by {key}; if they are chains of one run, give --chain {key}"
-            )
-
-
-def _point_to_weights(table: Table, data: list[str]) -> None:
-    for name in data if len(table.columns) > 1 else []:
-        if _WEIGHT.fullmatch(name.casefold()) and np.all(table.floats(name) >= 0):
-            feedback.note(
-                f"{table.source}: {name} is taken as data; if it weights the rows, "
-                f"give --weights {name}"
-            )

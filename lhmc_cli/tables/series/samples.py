@@ -7,10 +7,13 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.analysis.diagnostics import burn_in
-from lhmc_cli.analysis.linearise import Undefined, circular, reweighted
+from lhmc_cli.analysis.linearise import Undefined, circular
+from lhmc_cli.analysis.weights import from_logarithms
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Coded, to_number
 from lhmc_cli.tables.series.chains import Part, Quantity
+
+_TURNS = 2  # an angle may lie so many periods from 0
 
 
 @dataclass(frozen=True)
@@ -72,18 +75,38 @@ def weights_of(parts: list[Part]) -> list[np.ndarray] | None:
         return None
     if not all(part.weights for part in parts):
         raise LhmcError("only some of the chains have weights; give --weights, or --weights none")
-    return [part.table.numbers(str(part.weights), part.rows) for part in parts]
+    if not parts[0].logarithmic:
+        return [part.table.numbers(str(part.weights), part.rows) for part in parts]
+    logs = [part.table.floats(str(part.weights), part.rows) for part in parts]
+    for part, own in zip(parts, logs, strict=True):
+        if not np.all(own < np.inf):  # -inf is a weight of 0
+            row = part.table.row(part.rows, int(np.argmin(own < np.inf)))
+            raise part.table.fault(str(part.weights), row, "is not the logarithm of a weight")
+    return from_logarithms(logs)
 
 
-def samples(parts: list[Part], period: tuple[float, float] | None) -> list[np.ndarray]:
-    """Chains whose mean is the quantity's value."""
-    chains, weights = list(map(_numbers, parts)), weights_of(parts)
-    if period is not None:
-        return circular(chains, period, weights)
-    return chains if weights is None else reweighted(chains, weights)
+def samples(parts: list[Part]) -> list[np.ndarray]:
+    return list(map(_numbers, parts))
 
 
-def wrapping_period(chains: list[np.ndarray]) -> float | None:
+def angle_doubt(
+    chains: list[np.ndarray], ends: tuple[float, float] | None, name: str
+) -> str | None:
+    """What is wrong, if these are angles but have no period, or seem to have another."""
+    wrapping = _wrapping_period(chains)
+    option = f"--circular {name}{':360' * (wrapping != 2 * math.pi)}"
+    period = None if ends is None else ends[1] - ends[0]
+    if wrapping and not (period and math.isclose(period, wrapping, rel_tol=0.01)):
+        return f"it seems to wrap around at {wrapping:.4g}; give {option}"
+    reach = max(np.abs(x).max() for x in chains) if period else 0
+    if period and reach > _TURNS * period:
+        return (
+            f"it reaches {reach:.4g}, far past its period {period:.4g}; for degrees give {option}"
+        )
+    return None
+
+
+def _wrapping_period(chains: list[np.ndarray]) -> float | None:
     """2π or 360, if the values crowd both ends of such a range and shun its middle."""
     low, high = min(x.min() for x in chains), max(x.max() for x in chains)
     for period in (2 * math.pi, 360.0):
