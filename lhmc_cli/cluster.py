@@ -1,56 +1,91 @@
 """Dask distributed behind the standard Executor interface.
 
-Work and results travel as bytes, so the scheduler needs no lhmc, and a worker is asked for its
-version before it opens each piece of work.
+Work and results travel as bytes, so the scheduler needs no lhmc. What opens them travels as source
+text, which any Python can run, and it checks the worker's versions first.
 """
 
+import io
 import logging
 import pickle
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from lhmc_cli import __version__, feedback
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.geometry import Network
 
 _CONNECT_SECONDS = 3
 _FIRST_WORKER_SECONDS = 3600  # long enough for a batch queue
 _NO_WORKER_SECONDS = 20  # long enough for a worker to be restarted
 
 
-def _runner(wanted: str) -> Callable[[bytes], bytes | str]:
-    """A nested function is sent whole, not by name. It returns text if the worker will not do."""
+_PYTHON = "{}.{}".format(*sys.version_info)
+_RUNNER = """
+def run(wanted, python, work, shared):
+    import importlib, socket, sys
 
-    def run(work: bytes) -> bytes | str:
-        import importlib
-        import pickle
-        import socket
+    whose, found = f"a worker on {socket.gethostname()}", "{}.{}".format(*sys.version_info)
+    if found != python:
+        return f"{whose} has Python {found}; start it with Python {python}, as here"
+    try:
+        found = importlib.import_module("lhmc_cli").__version__
+    except ImportError:
+        return f"{whose} lacks lhmc; install lhmc {wanted} there"
+    if found != wanted:
+        return f"{whose} has lhmc {found}; install lhmc {wanted} there"
+    return importlib.import_module("lhmc_cli.cluster").serve(work, shared)
+"""
+_CALL = "exec(source, names := {}) or names['run'](*arguments)"
 
-        try:
-            found = importlib.import_module("lhmc_cli").__version__
-        except ImportError:
-            found = None
-        if found != wanted:
-            has = f"has lhmc {found}" if found else "lacks lhmc"
-            return f"a worker on {socket.gethostname()} {has}; install lhmc {wanted} there"
-        try:
-            return pickle.dumps((pickle.loads(work)(), None))
-        except Exception as error:
-            return pickle.dumps((None, error))
 
-    return run
+@lru_cache(4)
+def _network(data: bytes) -> Network:
+    return pickle.loads(data)
+
+
+def serve(work: bytes, shared: list[bytes]) -> bytes:
+    """On a worker: the result or the error. ``shared`` are the graphs that the work refers to."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, index: int) -> Network:
+            return _network(shared[index])
+
+    try:
+        return pickle.dumps((Unpickler(io.BytesIO(work)).load()(), None))
+    except Exception as error:
+        return pickle.dumps((None, error))
+
+
+def _without_networks(work: Callable) -> tuple[bytes, list[Network]]:
+    stream = io.BytesIO()
+    networks: list[Network] = []
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, item: object) -> int | None:
+            if not isinstance(item, Network):
+                return None
+            networks.append(item)
+            return len(networks) - 1
+
+    Pickler(stream).dump(work)
+    return stream.getvalue(), networks
 
 
 class _Pool(Executor):
     """Its futures fail, rather than wait for ever, once the cluster is gone."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self.client, self.address, self.run = client, address, _runner(__version__)
+        self.client, self.address = client, address
+        self.sent: dict[
+            tuple, Any
+        ] = {}  # each graph is a task of its own, which a worker fetches once
         self.pending: dict[Future, Any] = {}
         self.failure: LhmcError | None = None
         self.stopped = threading.Event()
@@ -65,10 +100,12 @@ class _Pool(Executor):
             raise self.lost() from None
 
     def submit(self, function: Callable, /, *arguments: Any, **keywords: Any) -> Future:
-        work = pickle.dumps(partial(function, *arguments, **keywords))
+        work, networks = _without_networks(partial(function, *arguments, **keywords))
         future: Future = Future()
         try:
-            self.pending[future] = remote = self.client.submit(self.run, work, pure=False)
+            given = [__version__, _PYTHON, work, list(map(self._shared, networks))]
+            names = {"source": _RUNNER, "arguments": given}
+            self.pending[future] = remote = self.client.submit(eval, _CALL, names, pure=False)
             remote.add_done_callback(partial(self._finished, future))
         except Exception:
             raise self.failure or self.lost() from None
@@ -76,13 +113,30 @@ class _Pool(Executor):
             raise self.failure
         return future
 
+    def _shared(self, network: Network) -> Any:
+        if (key := (network.name, network.digest)) not in self.sent:
+            self.sent[key] = self.client.submit(bytes, pickle.dumps(network), pure=False)
+        return self.sent[key]
+
+    def other_python(self) -> str | None:
+        """Dask itself may fail between two versions, before any work is opened."""
+        with suppress(Exception):  # the cluster may be gone, which is reported elsewhere
+            versions = self.client.get_versions()
+            for name, own in {
+                "the scheduler": versions["scheduler"],
+                **versions["workers"],
+            }.items():
+                if (found := ".".join(own["host"]["python"].split(".")[:2])) != _PYTHON:
+                    return f"{name} has Python {found}; start it with Python {_PYTHON}, as here"
+        return None
+
     def _finished(self, future: Future, remote: Any) -> None:
         try:
             reply = remote.result()
         except Exception as error:
             killed = type(error).__name__ == "KilledWorker"
             reply = "one piece of work killed several workers; give them more memory"
-            reply = reply if killed else str(self.failure or self.lost())
+            reply = (self.other_python() or reply) if killed else str(self.failure or self.lost())
         self._settle(
             future, *(pickle.loads(reply) if isinstance(reply, bytes) else (None, LhmcError(reply)))
         )
@@ -139,6 +193,8 @@ def connect(address: str) -> Iterator[tuple[Executor, int]]:
     pool = _Pool(client, address)
     try:
         threads = pool.wait_for_workers(_FIRST_WORKER_SECONDS)
+        if mismatch := pool.other_python():
+            raise LhmcError(mismatch)
         threading.Thread(target=pool.watch, daemon=True).start()
         yield pool, threads
     finally:

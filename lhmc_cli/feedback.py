@@ -54,3 +54,10 @@ def progress(label: str, total: float) -> AbstractContextManager[Advance]:
 def printable(text: str) -> str:
     """Text from a file, with anything that a terminal would obey made visible."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def duration(seconds: float) -> str:
+    for unit, name in [(3.15e7, "years"), (86400, "days"), (3600, "hours"), (60, "minutes")]:
+        if seconds >= 2 * unit:
+            return f"{seconds / unit:.3g} {name}"
+    return f"{seconds:.2g} s"

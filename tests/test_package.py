@@ -17,7 +17,7 @@ LAYERS = {
     "compiled": set(),
     "analysis": set(),
     "streams": set(),
-    "cluster": set(),
+    "cluster": {"model"},
     "exact": {"model", "compiled"},
     "simulate": {"model", "compiled"},
     "tables": {"model", "exact", "simulate", "analysis", "streams"},

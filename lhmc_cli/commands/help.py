@@ -6,11 +6,12 @@ from typer.core import TyperCommand
 
 # By their long flags. What is not here is the tool's own, and comes first.
 _HEADINGS = {
-    "The field": "dim size boundary graph graph-format graph-weight precision mass m2 mu lambda",
-    "The update, and what to measure": "scheme order zeta observable every",
+    "The field": "dim size boundary graph graph-format graph-weight precision "
+    "mass m2 mu lambda source",
+    "The update, and what to measure": "scheme order zeta clusters observable every",
     "Where to compute": "jobs scheduler checkpoint max-time",
     "Input": "encoding decimal table max-size",
-    "Output": "format out save-field",
+    "Output": "format out save-field save-every",
     "General": "version install-completion show-completion help",
 }
 _HEADING_OF = {f"--{flag}": name for name, flags in _HEADINGS.items() for flag in flags.split()}

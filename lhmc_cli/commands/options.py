@@ -84,8 +84,8 @@ ZetaList = Annotated[
         "-z",
         "--zeta",
         metavar="LIST",
-        help="Overrelaxation: a number in (0, 2], c (default), c-stag, exp or best. c/exp "
-        "interleaves sweeps.",
+        help="Overrelaxation: a number in (0, 2], c, c-stag, exp or best. 9x2/1 is nine sweeps "
+        "at 2, then one at 1. Default: auto, which is c unless that is unsound.",
     ),
 ]
 Observables = Annotated[
@@ -200,6 +200,14 @@ class Runs:
             "--lambda",
             metavar="LIST",
             help="Add lambda phi^4/4 to the action, for lhmc-simulate. Default: 0.",
+        ),
+    ] = None
+    source: Annotated[
+        Text,
+        text(
+            "--source",
+            metavar="LIST|FILE",
+            help="Add -h phi to the action: one h for all sites, or a file with one for each.",
         ),
     ] = None
     zeta: ZetaList = None

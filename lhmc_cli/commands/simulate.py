@@ -2,26 +2,32 @@
 
 import math
 import os
+import time
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from itertools import chain
 from typing import Annotated
 
 import numpy as np
+from typer import Option
 
 from lhmc_cli import feedback
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
+from lhmc_cli.errors import UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.machine import allow_memory, available_cores, blas_threads
 from lhmc_cli.model.runs import Run, column_names
-from lhmc_cli.simulate.jobs import Job, make_jobs
-from lhmc_cli.simulate.pilots import prepared
+from lhmc_cli.model.tunings import too_brief
+from lhmc_cli.simulate.jobs import Job, check_run, make_jobs
+from lhmc_cli.simulate.pilots import OutOfTime, Pilots
 from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
-from lhmc_cli.simulate.store import Store
+from lhmc_cli.simulate.store import FORMAT_VERSION, Store
+from lhmc_cli.simulate.warm_up import prepared
 from lhmc_cli.streams.files import claim
-from lhmc_cli.streams.output import Block, Output
+from lhmc_cli.streams.output import Block, Output, Streamed
 from lhmc_cli.streams.write import Destination, destination
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.runs import requests
@@ -41,6 +47,9 @@ def command(
     files: o.Files = None,
     asked_for: o.Runs,
     every: o.Every = None,
+    clusters: Annotated[
+        bool, Option("--clusters", help="End each step with a Swendsen-Wang update of the signs.")
+    ] = False,
     n: Annotated[
         str,
         o.text("-n", "--measurements", metavar="N", help="Measurements per chain. Default: 10000."),
@@ -90,6 +99,18 @@ def command(
             "--save-field", metavar="FILE", help="Write the final field of each chain to this NPZ."
         ),
     ] = None,
+    save_every: Annotated[
+        o.Text,
+        o.text("--save-every", metavar="K", help="Keep the field of every Kth measurement there."),
+    ] = None,
+    max_time: Annotated[
+        float,
+        o.text(
+            "--max-time",
+            metavar="SECONDS",
+            help="Stop after this long, and write what has been measured.",
+        ),
+    ] = math.inf,
     scheduler: o.Scheduler = None,
     writing: o.Writing,
     reading: o.Reading,
@@ -102,7 +123,13 @@ def command(
         "n": o.count(n, "-n", 1),
         "chains": o.count(chains, "--chains", 1),
         "discard": o.count(discard, "--discard", 0),
+        "save_every": o.count(save_every, "--save-every", 1) if save_every else 0,
     }
+    if save_every and not (save_field and counts["save_every"] <= counts["n"]):
+        raise UsageError("--save-every K needs --save-field FILE, and a K of at most -n")
+    if not max_time > 0:
+        raise UsageError(f"--max-time must be above 0, not {max_time}")
+    deadline = time.monotonic() + max_time
     threads = min(o.count(jobs, "--jobs", 1), _MAX_THREADS) if jobs else available_cores()
     target = destination(writing.form, writing.out)
     for flag, path in [("--checkpoint", checkpoint), ("--save-field", save_field)]:
@@ -111,17 +138,29 @@ def command(
     if checkpoint is not None:
         claim(f"{checkpoint}-journal", "the checkpoint's journal")
     options = inputs.read_options(reading)
-    given = requests.given_lists(**asdict(asked_for), every=every)
+    given = requests.given_lists(
+        **asdict(asked_for), every=every, clusters="true" if clusters else None
+    )
     tables = inputs.source_tables(given, files, options)
     asked = requests.gather(given, tables, options, None)
 
-    def jobs_for(seed: int, rounded: bool = True) -> list[Job]:
-        measured = measured_by_run([requests.with_best(r, MAX_SECONDS, rounded) for r in asked])
-        return make_jobs(list(measured), list(measured.values()), seed=seed, start=start, **counts)
+    for request in asked:
+        check_run(request.run, [request.observable], 1)
+    rows = len({request.run for request in asked}) * counts["n"] * counts["chains"]
+    target.allow(rows, 1 + len({request.observable.name for request in asked}))
 
-    work = jobs_for(seed or 0)
-    _check_size(work, target, bool(save_field))
-    work = prepared(work)
+    def jobs_for(seed: int, pilots: Pilots, version: int = FORMAT_VERSION) -> list[Job]:
+        """With the choices that were made when checkpoints had this format."""
+        own = asked if version > 2 else [requests.as_released(r, "mu" in given) for r in asked]
+        measured = measured_by_run(
+            [requests.with_best(r, MAX_SECONDS, version > 1, pilots) for r in own]
+        )
+        work = make_jobs(list(measured), list(measured.values()), seed=seed, start=start, **counts)
+        if save_field and not save_every:
+            sites = sum(math.prod(job.run.field_shape) * len(job.chains) for job in work)
+            allow_memory("--save-field", 16.0 * sites, "use fewer chains or a smaller L")
+        return prepared(work, pilots, checked=version > 2)
+
     with ExitStack() as stack:
         pool: Executor
         if scheduler is None:
@@ -133,33 +172,32 @@ def command(
         store = stack.enter_context(closing(Store(checkpoint)))
         if seed is None:
             seed = int.from_bytes(os.urandom(6)) if store.seed is None else store.seed
-            work = [replace(job, seed=seed) for job in work]
             feedback.note(f"seed {seed}; give --seed {seed} to repeat this run")
-        if store.mismatch(work) and not all(request.run.zetas for request in asked):
+        pilots = Pilots(store.recall, deadline)
+        work = jobs_for(seed, pilots, max(store.version, 2))
+        if store.version < FORMAT_VERSION and store.mismatch(work):
             with blas_threads(math.inf):  # as they were when format 1 took the digits of best
-                older = prepared(jobs_for(seed, rounded=False))
+                older = jobs_for(seed, pilots, 1)
             work = work if store.mismatch(older) else older
         runs = list(dict.fromkeys(job.run for job in work))
         names = [observable.name for observable in work[0].observables]
         exact = exact_cells(runs, requests.exact_values(tables, options), names)
         columns = [*column_names(runs), "chain", "sweep", *names]
         columns += dict.fromkeys(name for cells in exact.values() for name in cells)
-        if not all(run.ergodic for run in runs):
-            feedback.warn("zeta = 2 is not ergodic: the energy never changes")
+        for run in runs:
+            zetas = [zeta.value for zeta in run.zetas]
+            if doubt := too_brief(zetas, run.sweeps, counts["n"] * counts["chains"]):
+                feedback.warn(f"{run}: {doubt}")
+        keep = bool(save_field) and not save_every
         schedule = Schedule(
-            work, store, pool, threads, updates=updates, keep_fields=bool(save_field)
+            work, store, pool, threads, updates=updates, keep_fields=keep, deadline=deadline
         )
         blocks = stack.enter_context(closing(_blocks(schedule, names, exact)))
         target.write(Output(columns, blocks, sum(job.n * len(job.chains) for job in work)))
         if save_field:
-            _save_fields(schedule, runs, save_field)
-
-
-def _check_size(work: list[Job], target: Destination, keeps_fields: bool) -> None:
-    target.allow(sum(job.n * len(job.chains) for job in work), 1 + len(work[0].observables))
-    if keeps_fields:
-        sites = sum(job.run.lattice.volume * len(job.chains) for job in work)
-        allow_memory("--save-field", 16.0 * sites, "use fewer chains or a smaller L")
+            fields = _snapshots(schedule, runs) if save_every else _final_fields(schedule, runs)
+            cells = [run.cells() for run in runs]
+            Destination(save_field, "npz").write(Output(column_names(runs), cells, arrays=fields))
 
 
 def _blocks(
@@ -169,15 +207,35 @@ def _blocks(
         run = block.job.run
         series = dict(zip(names, block.values.T, strict=True))
         yield run.cells() | {"chain": block.chain, "sweep": block.sweeps} | series | exact[run]
+    done = sum(schedule.measured(i) * len(job.chains) for i, job in enumerate(schedule.jobs))
+    if not done:
+        raise OutOfTime
+    if done < (wanted := sum(job.n * len(job.chains) for job in schedule.jobs)):
+        onward = "the same command goes on" if schedule.store.checkpoint else "see --checkpoint"
+        feedback.warn(f"--max-time ended the run at {done} of {wanted} measurements; {onward}")
 
 
-def _save_fields(schedule: Schedule, runs: list[Run], path: str) -> None:
-    fields: dict[Run, list[np.ndarray]] = {run: [] for run in runs}
+def _final_fields(schedule: Schedule, runs: list[Run]) -> dict[str, np.ndarray | Streamed]:
+    fields: dict[Run, list[np.ndarray]] = {run: [np.zeros((0, *run.field_shape))] for run in runs}
     for job, own in schedule.final_fields():
         fields[job.run].append(own)
-    arrays = {
+    return {
         stages.array_key("field", index, len(runs)): np.concatenate(own)
         for index, own in enumerate(fields.values())
     }
-    rows = [run.cells() for run in runs]
-    Destination(path, "npz").write(Output(column_names(runs), rows, arrays=arrays))
+
+
+def _snapshots(schedule: Schedule, runs: list[Run]) -> dict[str, np.ndarray | Streamed]:
+    """With the axes (chain, measurement, x1, … xd), as far as all chains of a run have come."""
+    arrays: dict[str, np.ndarray | Streamed] = {}
+    for index, run in enumerate(runs):
+        jobs = {i: job for i, job in enumerate(schedule.jobs) if job.run == run}
+        first, last = jobs[min(jobs)], min(map(schedule.measured, jobs))
+        chains = [
+            schedule.store.snapshots(i, c, last) for i, job in jobs.items() for c in job.chains
+        ]
+        steps = np.array(first.saved_between(0, first.discard + last), int)
+        fields = Streamed((len(chains), len(steps), *run.field_shape), chain.from_iterable(chains))
+        arrays[stages.array_key("field", index, len(runs))] = fields
+        arrays[stages.array_key("field_sweep", index, len(runs))] = steps * run.sweeps
+    return arrays

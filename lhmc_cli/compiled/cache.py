@@ -10,7 +10,7 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,7 @@ import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from numba.extending import overload
 
 from lhmc_cli import feedback
 
@@ -89,6 +90,20 @@ class _Cache(NullCache):
                 draft.replace(path)
             finally:
                 draft.unlink(missing_ok=True)
+
+
+def by_type(own: Mapping[type, Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Decorate a signature, to make it the piece in ``own`` for the class of its first argument."""
+
+    def declare(signature: Callable[..., Any]) -> Any:
+        def choose(*arguments: Any) -> Any:
+            chosen = own[arguments[0].instance_class]
+            return lambda *arguments: chosen(*arguments)
+
+        overload(signature, jit_options=INLINE, strict=False)(choose)
+        return signature
+
+    return declare
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -21,6 +21,11 @@ from lhmc_cli.compiled.cache import INLINE
 LANES = 8
 _INDEX = ir.IntType(32)
 
+# For annotations. A vector has the arithmetic of the number in each of its lanes.
+Real = float  # a float, or a vector of them
+Word = int  # a vector of uint64
+Mask = int  # a bit for each lane
+
 
 class Vector(types.Type):
     def __init__(self, scalar: Any, element: Any, lanes: int = LANES) -> None:
@@ -146,6 +151,17 @@ def any_less(typing: Any, a: Any, b: Any) -> Any:
     return _lanewise(types.boolean, (a, b), emit)
 
 
+@intrinsic
+def less_bits(typing: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane in which a < b."""
+
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", x, y), ir.IntType(x.type.count))
+        return builder.zext(bits, ir.IntType(64))
+
+    return _lanewise(types.int64, (a, b), emit)
+
+
 def _lanes(builder: Any, x: Any) -> list[Any]:
     if not isinstance(x.type, ir.VectorType):
         return [x]
@@ -180,6 +196,11 @@ def reinterpret(typing: Any, a: Any) -> Any:
 def splat(typing: Any, a: Any) -> Any:
     """A float in every lane."""
     return REALS(a), lambda context, builder, _, v: _widen(context, builder, v[0], a, REALS)
+
+
+@intrinsic
+def zero_like(typing: Any, a: Any) -> Any:
+    return _lanewise(None, (a,), lambda builder, x: ir.Constant(x.type, None))
 
 
 @intrinsic
@@ -244,6 +265,11 @@ def peek(typing: Any, array: Any, index: Any) -> Any:
     return _access(array, index, array.dtype, 1)
 
 
+@intrinsic
+def poke(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    return _access(array, index, array.dtype, 1, value)
+
+
 def _site(field: Any) -> tuple[Any, int]:
     return (types.float64, 1) if field.ndim == 1 else (REALS, LANES)
 
@@ -299,6 +325,29 @@ def store_where(typing: Any, array: Any, index: Any, value: Any, mask: Any) -> A
         return _access(array, index, value, 1, value)[1](context, builder, signature, merged)
 
     return types.void(array, index, value, mask), code
+
+
+def fetch(array: np.ndarray, index: int, lanes: Mask | None) -> Real:
+    """``load_where``, or without a mask ``get``."""
+    raise NotImplementedError("compiled only")
+
+
+def deposit(array: np.ndarray, index: int, value: Real, lanes: Mask | None) -> None:
+    raise NotImplementedError("compiled only")
+
+
+@overload(fetch, jit_options=INLINE)
+def _choose_fetch(array, index, lanes):  # type: ignore[no-untyped-def]
+    if lanes == types.none:
+        return lambda array, index, lanes: get(array, index)
+    return lambda array, index, lanes: load_where(array, index, lanes)
+
+
+@overload(deposit, jit_options=INLINE)
+def _choose_deposit(array, index, value, lanes):  # type: ignore[no-untyped-def]
+    if lanes == types.none:
+        return lambda array, index, value, lanes: put(array, index, value)
+    return lambda array, index, value, lanes: store_where(array, index, value, lanes)
 
 
 @intrinsic

@@ -7,6 +7,7 @@ from typing import Literal
 
 from lhmc_cli.errors import Refused
 from lhmc_cli.exact.covariance import Covariance, Deferred
+from lhmc_cli.feedback import duration
 from lhmc_cli.machine import MAX_BYTES, allow_memory
 from lhmc_cli.model.runs import Run
 
@@ -33,8 +34,8 @@ class Task:
         allow_memory("this", size, remedy)
         if seconds > self.max_seconds:
             raise Refused(
-                f"this would take about {_duration(seconds)}, past the limit of "
-                f"{_duration(self.max_seconds)} (--max-time); {remedy}"
+                f"this would take about {duration(seconds)}, past the limit of "
+                f"{duration(self.max_seconds)} (--max-time); {remedy}"
             )
 
     @property
@@ -52,13 +53,6 @@ class Task:
                 f"of {limit}; try a smaller L, or --lags"
             )
         return blocks * (2e-3 + (4e-7 if self.kind == "poles" else 4e-9) * size**3)
-
-
-def _duration(seconds: float) -> str:
-    for unit, name in [(3.15e7, "years"), (86400, "days"), (3600, "hours"), (60, "minutes")]:
-        if seconds >= 2 * unit:
-            return f"{seconds / unit:.3g} {name}"
-    return f"{seconds:.2g} s"
 
 
 def precise(run: Run) -> bool:
@@ -128,3 +122,5 @@ def require_free(run: Run) -> None:
         raise Refused(
             "lambda > 0 has no linear update and no exact A; measure it with lhmc-simulate"
         )
+    if run.clusters:
+        raise Refused("clusters are no linear update, and have no exact A; use lhmc-simulate")

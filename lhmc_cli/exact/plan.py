@@ -45,6 +45,13 @@ def plan(run: Run, observable: Observable, task: Task) -> Covariance:
             f"there is no exact route under {run.scheme.name}, where successive values of mag "
             "are not jointly Gaussian at any finite L; measure it with lhmc-simulate"
         )
+    if run.source and kinds <= {"mag", "stag", "site", "energy"}:
+        run = replace(run, source=None)  # it only shifts these by a constant
+    if run.source and (higher_powers or not run.lattice.finite):
+        raise Refused(
+            "with a source, mag4, abs-mag and squares at L = inf have no exact route; measure it "
+            "with lhmc-simulate and a finite -L"
+        )
     run = _as_the_papers(run)
     if "site" in kinds or not run.stencilled:
         from lhmc_cli.exact.sparse_plan import sparse_plan

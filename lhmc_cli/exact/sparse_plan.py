@@ -62,7 +62,9 @@ def _part(run: Run, form: np.ndarray | SparseForm, task: Task) -> Covariance:
 
 def _randomised(run: Run, form: np.ndarray | SparseForm, task: Task) -> Covariance:
     if run.scheme.kind == "random-lex":
-        raise Refused("site:I has no exact route under random-lex; measure it with lhmc-simulate")
+        raise Refused(
+            "under random-lex, site:I and a source have no exact route; use lhmc-simulate"
+        )
     if task.kind == "poles":
         raise Refused("under random, this geometry or observable has no list of poles; use --lags")
     task.allow(*lanczos.cost(run, isinstance(form, SparseForm)), _REMEDY)

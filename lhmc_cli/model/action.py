@@ -1,24 +1,32 @@
-"""The quartic term of the action, and the Hartree mass that stands in for m beside it.
+"""The quartic term and the source of the action, and the Hartree mass that stands in for m.
 
-S = ½ φᵀ(Q − m²)φ + Σ (½ m² φ² + ¼ λ φ⁴). The Hartree mass solves μ² = m² + 3λ⟨φ²⟩_μ.
+S = ½ φᵀ(Q − m²)φ + Σ (½ m² φ² + ¼ λ φ⁴ − hφ). The Hartree mass solves μ² = m² + 3λ⟨φ²⟩_μ.
 """
 
+import hashlib
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.geometry import Geometry
-from lhmc_cli.model.krylov import gauss_rule, lanczos
+from lhmc_cli.model.krylov import dot, gauss_rule, lanczos
 from lhmc_cli.model.lattice import Lattice
+from lhmc_cli.model.precision import precision
 
 LIMIT = 1e8  # of |m²| and λ
 _DENSE = 3000  # nodes, up to which the spectrum of a file is exact
+_EXACT_DIGITS = 10
+_TRACE_WORK = 2e10  # nodes × entries of the factor: about half a minute
+_COLUMNS, _PROBES = 64, 32
+_BINS = 2**16
+DEEPEST = 1e10  # of m⁴/λ at m² < 0: past it the maps cannot resolve a well
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,27 @@ class Quartic:
 
     m2: float
     coupling: float
+
+
+@dataclass(frozen=True)
+class Source:
+    """The h of −Σ hφ: ``numbers`` has one for all sites, or one for each. ``name`` is its cell."""
+
+    name: str | float = field(compare=False)
+    numbers: bytes = field(repr=False)
+
+    @property
+    def uniform(self) -> bool:
+        return len(self.numbers) == 8
+
+    @property
+    def identity(self) -> str:
+        return (
+            repr(self.name) if self.uniform else f"#{hashlib.sha256(self.numbers).hexdigest()[:12]}"
+        )
+
+    def values(self, volume: int) -> np.ndarray:
+        return np.broadcast_to(np.frombuffer(self.numbers, "<f8"), volume)
 
 
 def signed_square(mu: float) -> float:
@@ -65,9 +94,79 @@ def _digits(geometry: Geometry, lattice: Lattice) -> int:
     return 10 if geometry.gridded else 8 if lattice.volume <= _DENSE else 4
 
 
-def bare_mass_squared(geometry: Geometry, lattice: Lattice, mu: float, coupling: float) -> float:
-    m2 = signed_square(mu) - 3 * coupling * _variance(geometry, lattice, signed_square(mu))
-    return float(f"{m2:.{_digits(geometry, lattice) + 2}g}")
+def is_estimated(geometry: Geometry, lattice: Lattice) -> bool:
+    """Whether the Hartree mass comes from random vectors, and not from the whole spectrum."""
+    return not geometry.gridded and lattice.volume > _DENSE
+
+
+def bare_mass_squared(
+    geometry: Geometry, lattice: Lattice, mu: float, coupling: float, rough: bool = False
+) -> float:
+    """``rough`` takes the Gauss rule even for a large file, as checkpoints of format 2 did."""
+    mu2, digits = signed_square(mu), _digits(geometry, lattice) + 2
+    variance = _variance(geometry, lattice, mu2)
+    if is_estimated(geometry, lattice) and not rough:
+        variance, error = _solved_variance(geometry, lattice, mu2)
+        digits = digits if error else _EXACT_DIGITS
+        if error:
+            feedback.warn(
+                f"on so large a graph --mu gives m2 only to ±{3 * coupling * error:.2g}; "
+                "give --m2 to fix it exactly"
+            )
+    return float(f"{mu2 - 3 * coupling * variance:.{digits}g}")
+
+
+@lru_cache(16)
+def _solved_variance(geometry: Geometry, lattice: Lattice, mu2: float) -> tuple[float, float]:
+    """tr Q⁻¹/V and its error: from every column where that is quick, else from random signs."""
+    Q, volume = precision(geometry, lattice, mu2), lattice.volume
+    if Q.factor_fits and Q.fill * volume <= _TRACE_WORK:
+        total = 0.0
+        for first in range(0, volume, _COLUMNS):
+            units = np.eye(volume, min(_COLUMNS, volume - first), -first)
+            total += np.trace(Q.solve(units), -first)
+        return total / volume, 0.0
+    rng = np.random.default_rng(0)
+    signs = (rng.choice([-1.0, 1.0], volume) for _ in range(_PROBES))
+    samples = [dot(z, Q.solve(z)) / volume for z in signs]
+    return float(np.mean(samples)), float(np.std(samples, ddof=1)) / math.sqrt(_PROBES)
+
+
+def lowest_mode(geometry: Geometry, lattice: Lattice) -> float:
+    """The least eigenvalue of Q − m²."""
+    return (
+        geometry.lowest(lattice)
+        if geometry.gridded
+        else float(_spectrum(geometry, lattice)[0].min())
+    )
+
+
+def mode_of(D: float, coupling: float, force: float) -> float:
+    """The largest root of λφ³ + Dφ = F, for F ≥ 0, by Newton's method from above."""
+    phi = math.sqrt(max(-D, 0) / coupling) + (force / coupling) ** (1 / 3)
+    for _ in range(200 if force else 0):
+        phi -= (phi * (coupling * phi**2 + D) - force) / (3 * coupling * phi**2 + D)
+    return phi
+
+
+def ordered_mass(geometry: Geometry, lattice: Lattice, action: Quartic, source: float) -> float:
+    """Hartree's mass about a mean field v, M² = m² + 3λ(v² + ⟨φ²⟩_M); 0 if v comes out as 0.
+
+    It is measured from the lowest mode, and found by iteration from the classical minimum.
+    """
+    values, shares = _spectrum(geometry, lattice)
+    least, coupling, variance = float(values.min()), action.coupling, 0.0
+    if values.size > _BINS:  # which keeps the iteration cheap
+        shares, edges = np.histogram(values, _BINS, weights=np.broadcast_to(shares, values.shape))
+        values = (edges[1:] + edges[:-1]) / 2
+    for _ in range(100):
+        D = action.m2 + least + 3 * coupling * variance
+        v = mode_of(D, coupling, source)
+        if not v:
+            return 0.0
+        M2 = D + 3 * coupling * v**2
+        variance = (variance + float(np.sum(shares / (values - least + M2)))) / 2
+    return math.sqrt(M2)
 
 
 def hartree_mass(geometry: Geometry, lattice: Lattice, action: Quartic) -> float:

@@ -26,11 +26,23 @@ class Links(NamedTuple):
     weight: np.ndarray
     diagonal: np.ndarray
 
+    @property
+    def unweighted(self) -> bool:
+        return not len(self.weight) or self.weight.min() == self.weight.max() == 1
+
+    @property
+    def pull(self) -> float:
+        """The mean over the sites of Σ|W|, which is 2d on a torus."""
+        return float(np.abs(self.weight).sum()) / len(self.diagonal)
+
     def matrix(self) -> Any:
         """W, as SciPy holds it."""
         from scipy.sparse import csr_array
 
-        return csr_array((self.weight, self.neighbour, self.start), (len(self.diagonal),) * 2)
+        return csr_array(
+            (np.ascontiguousarray(self.weight), self.neighbour, self.start),
+            (len(self.diagonal),) * 2,
+        )
 
 
 @dataclass(frozen=True)
@@ -57,15 +69,29 @@ class Geometry:
         """On a periodic extent of 2 the same neighbour is listed twice."""
         check_links(lattice)
         neighbours = lattice.neighbours().view(np.int32)
-        inside = np.ones(neighbours.shape, bool)
+        degree = np.full(lattice.volume, 2 * lattice.d, np.int32)
         if not self.periodic:  # a step forward leads to a higher number, unless it wraps
-            inside = (neighbours > np.arange(lattice.volume)[:, None]) == (
-                np.arange(2 * lattice.d) < lattice.d
-            )
-        degree = inside.sum(axis=1, dtype=np.int32)
-        diagonal = degree if self.kind == "open" else np.full(lattice.volume, 2 * lattice.d)
-        start = np.concatenate([[0], np.cumsum(degree)], dtype=np.int32)
-        return Links(start, neighbours[inside], np.ones(start[-1]), diagonal.astype(float))
+            inside = neighbours > np.arange(lattice.volume, dtype=np.int32)[:, None]
+            inside ^= np.arange(2 * lattice.d) >= lattice.d
+            neighbours, degree = neighbours[inside], inside.sum(axis=1, dtype=np.int32)
+        start = np.zeros(lattice.volume + 1, np.int32)
+        np.cumsum(degree, out=start[1:])
+        diagonal = np.full(lattice.volume, degree if self.kind == "open" else 2 * lattice.d, float)
+        return Links(start, neighbours.ravel(), np.broadcast_to(1.0, start[-1]), diagonal)
+
+    def in_modes(self, lattice: Lattice, field: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """The cosine or sine transform that makes Q of a box diagonal. It is orthogonal."""
+        from scipy import fft
+
+        grid = field.reshape(lattice.shape)
+        if self.kind == "open":
+            return (fft.idctn if inverse else fft.dctn)(grid, 2, norm="ortho").ravel()
+        return (fft.idstn if inverse else fft.dstn)(grid, 1, norm="ortho").ravel()
+
+    def lowest(self, lattice: Lattice) -> float:
+        """The least of ``eigenvalues``."""
+        walls = self.kind == "fixed"
+        return sum(4 * np.sin(np.pi / 2 / (n + 1)) ** 2 for n in lattice.shape) if walls else 0.0
 
     def eigenvalues(self, lattice: Lattice) -> np.ndarray:
         """Of Q − m², for waves, cosines or sines on the grid."""

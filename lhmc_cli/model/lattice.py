@@ -57,7 +57,10 @@ class Lattice:
         On an extent of 2 the same site appears twice, and counts twice.
         """
         steps = np.eye(self.d, dtype=int)
-        return np.stack([self.shifted(r) for r in [*steps, *-steps]], axis=1)
+        table = np.empty((self.volume, 2 * self.d), np.uint32)
+        for k, r in enumerate([*steps, *-steps]):
+            table[:, k] = self.shifted(r)
+        return table
 
     def parity(self) -> np.ndarray:
         """(Σ x_μ) mod 2 for each site."""

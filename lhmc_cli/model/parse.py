@@ -10,10 +10,19 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.model import tunings
-from lhmc_cli.model.action import LIMIT, Quartic, bare_mass_squared, hartree_mass
+from lhmc_cli.model.action import (
+    DEEPEST,
+    LIMIT,
+    Quartic,
+    Source,
+    bare_mass_squared,
+    hartree_mass,
+    is_estimated,
+)
 from lhmc_cli.model.geometry import FILES, Geometry, Network, network, no_networks, parse_geometry
 from lhmc_cli.model.lattice import Lattice, parse_lattice
 from lhmc_cli.model.observables import no_files
+from lhmc_cli.model.precision import check_definite
 from lhmc_cli.model.ranges import number, whole
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.schemes import Loader, parse_scheme
@@ -33,17 +42,37 @@ def parse_run(
     lattice = _lattice(cells, geometry)
     mass, quartic = _action(cells, geometry, lattice)
     scheme = parse_scheme(cells.get("scheme", "lex"), lattice, load, geometry)
-    run = Run(scheme, lattice, mass, (), "best", 1, geometry, quartic)
+    clusters = cells.get("clusters", "false").strip().lower() in ("true", "1", "yes")
+    source = _source(cells.get("source", "0"), lattice, load)
+    run = Run(scheme, lattice, mass, (), "best", 1, geometry, quartic, source, clusters)
     if not (geometry.periodic or quartic):
-        run.precision()  # so that a matrix that is not positive definite is refused here
+        check_definite(geometry, lattice, run.m2)
     named = cells.get("tuning", "fixed").strip().lower()
-    text = cells.get("zeta", named if "tuning" in cells else "c")
-    if text.strip().lower() != "best":
+    text = cells.get("zeta", named if "tuning" in cells else "auto").strip().lower()
+    if text == "auto":
+        run = run.automatic()
+    elif text != "best":
         zetas, tuning = tunings.parse_zetas(text, run.tuned)
         run = replace(run, zetas=zetas, tuning=tuning)
         if tuning == "fixed" and named != "fixed":
             run = _relabel(run, named)
     return replace(run, every=_every(cells, (len(run.zetas) or 1) * len(scheme.directions)))
+
+
+def _source(text: str, lattice: Lattice, load: Loader) -> Source | None:
+    name: str | float
+    try:
+        name = number(text, "source")
+        values = np.array([name])
+    except LhmcError:
+        name, values = text, np.asarray(load(text), float)
+        if not lattice.finite or values.size != lattice.volume:
+            raise LhmcError(
+                f"{text} has {values.size} numbers but L is {lattice.label}; give one for each site"
+            ) from None
+    if not np.all(np.abs(values) <= LIMIT):
+        raise LhmcError(f"the source must lie within {LIMIT:g} of 0 at every site")
+    return Source(name, values.astype("<f8").tobytes()) if values.any() else None
 
 
 def _lattice(cells: Mapping[str, str], geometry: Geometry) -> Lattice:
@@ -84,11 +113,24 @@ def _action(
             bare_mass_squared(geometry, lattice, given["mu"], coupling), coupling
         )
     quartic = Quartic(given.get("m2", given.get("m", 0) ** 2) + 0.0, coupling)
+    if quartic.m2 < -math.sqrt(DEEPEST * coupling):
+        raise Refused(
+            f"at m2 = {quartic.m2:g} lambda must be at least m2^2/{DEEPEST:g} = "
+            f"{quartic.m2**2 / DEEPEST:.3g}, or the wells are too narrow to resolve; raise it"
+        )
     mu = hartree_mass(geometry, lattice, quartic)
+    if is_estimated(geometry, lattice) and given.get("mu", mu) != mu:
+        return given["mu"], quartic  # it was asked for, which is better than the estimate
+    if is_estimated(geometry, lattice):
+        feedback.note(
+            "on so large a graph the column mu is an estimate; it only guides the tunings"
+        )
     return given["mu"] if math.isclose(given.get("mu", math.nan), mu, rel_tol=1e-6) else mu, quartic
 
 
 def _free_mass(given: dict[str, float], geometry: Geometry) -> float:
+    if "m" not in given and given.get("m2", 0) < 0 and geometry.kind not in ("periodic", "open"):
+        return -math.sqrt(-given["m2"])  # walls or a matrix may hold it; if not, Q says so
     if "m" not in given and not given.get("m2", 0) >= 0:
         raise LhmcError(f"m2 = {given['m2']:g} needs --lambda above 0, or the field has no bottom")
     mass = given["m"] if "m" in given else math.sqrt(given["m2"]) if "m2" in given else given["mu"]
@@ -118,7 +160,7 @@ def _every(cells: Mapping[str, str], cycle: int) -> int:
 def _relabel(run: Run, named: str) -> Run:
     """Restore a named tuning, and with it the digits of 2 − ζ, if the numbers bear it out."""
     names = named.split("/")
-    if named == "best" and len(run.zetas) == 1:
+    if named == "auto" or (named == "best" and (len(run.zetas) == 1 or not run.linear)):
         return replace(run, tuning=named)
     if len(names) == len(run.zetas) and set(names) <= {*tunings.NAMES, "fixed"}:
         pairs = [
@@ -140,7 +182,7 @@ def make_run(
     m: float | None = None,
     L: int | float | str | Sequence[int] = "inf",
     d: int | None = None,
-    zeta: float | str = "c",
+    zeta: float | str = "auto",
     scheme: str = "lex",
     order: Sequence[int] | np.ndarray | None = None,
     every: int = 1,
@@ -150,6 +192,8 @@ def make_run(
     boundary: str = "periodic",
     graph: Any = None,
     precision: Any = None,
+    source: float | Sequence[float] | np.ndarray = 0,
+    clusters: bool = False,
 ) -> Run:
     """A run from the values the options take; ``lam`` is ``--lambda``.
 
@@ -157,19 +201,29 @@ def make_run(
     like ``precision`` is a matrix, dense or sparse.
     """
     size = str(L) if np.ndim(L) == 0 else "x".join(map(str, np.asarray(L)))
-    values = {"m": m, "m2": m2, "mu": mu, "lambda": lam, "L": size, "d": d, "zeta": zeta}
+    values: dict[str, Any] = {
+        "m": m,
+        "m2": m2,
+        "mu": mu,
+        "lambda": lam,
+        "L": size,
+        "d": d,
+        "zeta": zeta,
+    }
     values |= {"scheme": scheme if order is None else "order:custom", "every": every}
+    values |= {"source": "array" if np.ndim(source) else source, "clusters": bool(clusters)}
     cells = {name: str(value) for name, value in values.items() if value is not None}
     matrices = {kind: A for kind, A in zip(FILES, (graph, precision), strict=True) if A is not None}
     if len(set(MASSES) & set(cells)) > 1 or len(matrices) + (boundary != "periodic") > 1:
         raise LhmcError("give only one of m, m2 and mu, and one of boundary, graph and precision")
     cells["geometry"] = f"{min(matrices)}:matrix" if matrices else boundary
+    arrays = {name: own for name, own in [("custom", order), ("array", source)] if np.ndim(own)}  # type: ignore[arg-type]
     run = parse_run(
         cells,
-        no_files if order is None else lambda _: np.asarray(order),
+        lambda name: np.asarray(arrays[name]) if name in arrays else no_files(name),
         (lambda kind, name: network(kind, name, matrices[kind])) if matrices else no_networks,
     )
     if not run.zetas:
-        finder = "simulate.pilot_best" if run.quartic else "exact.best"
+        finder = "simulate.pilot_best" if not run.linear else "exact.best"
         raise LhmcError(f"best depends on the observable; call lhmc_cli.{finder}(run, observable)")
     return run

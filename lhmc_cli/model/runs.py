@@ -2,27 +2,54 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lhmc_cli.model import tunings
-from lhmc_cli.model.action import Quartic
+from lhmc_cli.model.action import Quartic, Source, lowest_mode, ordered_mass, signed_square
 from lhmc_cli.model.geometry import PERIODIC, Geometry
 from lhmc_cli.model.lattice import Lattice
+from lhmc_cli.model.precision import Precision, precision
 from lhmc_cli.model.schemes import Scheme
 from lhmc_cli.model.tunings import Zeta
 
-if TYPE_CHECKING:
-    from lhmc_cli.model.precision import Precision
+COLUMNS = (
+    "geometry",
+    "scheme",
+    "d",
+    "L",
+    "m",
+    "m2",
+    "lambda",
+    "mu",
+    "source",
+    "zeta",
+    "tuning",
+    "sweeps",
+    "clusters",
+)
+# With no -z, c is kept while its 2 − ζ is above this; a deeply ordered field needs the second.
+_LEAST_GAP, _LEAST_ORDERED_GAP = 0.002, 0.1
+_DEEP = 20  # the ratio of the squares of the ordered and the symmetric mass
 
-COLUMNS = ("geometry", "scheme", "d", "L", "m", "m2", "lambda", "mu", "zeta", "tuning", "sweeps")
+
+class Sweep(NamedTuple):
+    zeta: Zeta
+    direction: int
+
+
+class Clusters(NamedTuple):
+    """Swendsen and Wang's update of the signs."""
+
+
+Move = Sweep | Clusters
 
 
 @dataclass(frozen=True)
 class Run:
-    """One step of the chain is a sweep at each of ``zetas`` in turn, ``every`` times over.
+    """One step of the chain is its ``moves`` in turn, ``every`` times over.
 
     Build one with ``make_run``. ``zetas`` is empty while a ``best`` tuning is still to be found.
     With a ``quartic`` term, ``mass`` is the Hartree mass.
@@ -36,6 +63,13 @@ class Run:
     every: int = 1
     geometry: Geometry = PERIODIC
     quartic: Quartic | None = None
+    source: Source | None = None
+    clusters: bool = False
+
+    @property
+    def moves(self) -> tuple[Move, ...]:
+        sweeps = (Sweep(zeta, way) for zeta in self.zetas for way in self.scheme.directions)
+        return (*sweeps, *[Clusters()] * self.clusters)
 
     @property
     def omega2(self) -> float:
@@ -53,25 +87,75 @@ class Run:
     @property
     def m2(self) -> float:
         """The bare m²."""
-        return self.quartic.m2 if self.quartic else self.mass**2
+        return self.quartic.m2 if self.quartic else signed_square(self.mass)
+
+    @property
+    def pull(self) -> float:
+        """The mean over the sites of Σ|W|."""
+        return (
+            2 * self.lattice.d if self.geometry.gridded else self.geometry.links(self.lattice).pull
+        )
+
+    @property
+    def stiffness(self) -> float:
+        """About 1/s², for the variance s² of a site whose neighbours are held."""
+        return self.pull + max(signed_square(self.mass), 0)
+
+    def softest_m2(self) -> float:
+        """The m² that bounds how far the field goes, where the links can pull harder than it."""
+        if self.geometry.gridded or not self.quartic:
+            return self.m2
+        links = self.geometry.links(self.lattice)
+        slack = min(0.0, float(np.min(links.diagonal - abs(links.matrix()).sum(axis=1))))
+        deep = self.m2 < 0 and self.m2**2 > _DEEP * self.quartic.coupling
+        unstable = lowest_mode(self.geometry, self.lattice) < -1e-9 * links.diagonal.max()
+        return self.m2 + slack * ((deep or unstable) and slack < -1e-9 * links.diagonal.max())
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        return self.lattice.shape
+
+    @property
+    def linear(self) -> bool:
+        """Whether a step is linear in the field, as the exact routes need."""
+        return not (self.quartic or self.clusters)
 
     @property
     def stencilled(self) -> bool:
         """Whether it is one of the paper's: free, periodic, and in a scheme that needs no links."""
         linked = self.scheme.kind in ("symmetric", "colour")
-        return self.geometry.periodic and not (self.quartic or linked)
+        return self.geometry.periodic and not (
+            self.quartic or linked or self.source or self.clusters
+        )
 
     def order(self) -> np.ndarray:
         return self.scheme.order(self.lattice, self.geometry)
 
-    def precision(self) -> "Precision":
+    def precision(self) -> Precision:
         """Q of the free field, as a sparse matrix."""
-        from lhmc_cli.model.precision import precision
-
         return precision(self.geometry, self.lattice, self.m2)
 
     def tuned(self, name: str) -> Zeta:
         return tunings.tuned(name, self.geometry, self.lattice, self.mass)
+
+    def automatic(self) -> "Run":
+        """At the default ζ. That is c, unless an interacting field's energy would freeze there.
+
+        In the ordered phase the symmetric Hartree mass is nearly 0, and is not the one that counts.
+        """
+        c = self.tuned("c")
+        gap = c.gap
+        if self.quartic and (gap < _LEAST_ORDERED_GAP or self.source):
+            source = abs(self.source.values(self.lattice.volume).mean()) if self.source else 0
+            M2 = ordered_mass(self.geometry, self.lattice, self.quartic, source) ** 2
+            mu2 = signed_square(self.mass) + lowest_mode(self.geometry, self.lattice)
+            if mu2 * (1 if self.source else _DEEP) < M2:
+                gap = M2 / (M2 + self.pull / 2)
+            if gap < _LEAST_GAP:  # the best for even-odd, which is sound in any order
+                gap = max(math.sqrt(gap), _LEAST_GAP)
+        if gap == c.gap:
+            return replace(self, zetas=(c,), tuning="c")
+        return replace(self, zetas=(Zeta.of(round(2 - float(f"{gap:.2g}"), 9)),), tuning="auto")
 
     def hop(self, zeta: Zeta) -> float:
         """t = ζ/ω², the weight of each neighbour in eq:d20."""
@@ -93,9 +177,11 @@ class Run:
             "m2": self.m2,
             "lambda": self.quartic.coupling if self.quartic else 0.0,
             "mu": self.mass,
+            "source": self.source.name if self.source else 0.0,
             "zeta": values[0] if len(values) == 1 else "/".join(map(repr, values)),
             "tuning": self.tuning,
             "sweeps": self.sweeps,
+            "clusters": self.clusters,
         }
 
     def columns(self) -> dict[str, Any]:
@@ -104,22 +190,23 @@ class Run:
         return {name: cell for name, cell in self.cells().items() if name in names}
 
     def __str__(self) -> str:
-        zeta = "/".join(f"{z.value:g}" for z in self.zetas) or self.tuning
+        zeta = tunings.shortened(f"{z.value:g}" for z in self.zetas) or self.tuning
         where = [self.geometry.name] * (not self.geometry.periodic)
         where += [f"d={self.lattice.d} L={self.lattice.label}"] * self.geometry.gridded
-        action = (
-            f"m2={self.m2:g} lambda={self.quartic.coupling:g}"
-            if self.quartic
-            else f"m={self.mass:g}"
-        )
-        return " ".join([self.scheme.name, *where, action, f"zeta={zeta}"])
+        action = [f"m2={self.m2:g}" if self.quartic or self.mass < 0 else f"m={self.mass:g}"]
+        action += [f"lambda={self.quartic.coupling:g}"] if self.quartic else []
+        action += [f"source={self.source.name}"] if self.source else []
+        step = [f"zeta={zeta}", *["clusters"] * self.clusters]
+        return " ".join([self.scheme.name, *where, *action, *step])
 
 
 def column_names(runs: Iterable[Run]) -> list[str]:
     """Those of COLUMNS that a table of these runs needs."""
     runs = list(runs)
-    unused = ["m"] if any(run.quartic for run in runs) else ["m2", "lambda", "mu"]
+    unused = ["m"] if any(run.quartic or run.mass < 0 for run in runs) else ["m2", "lambda", "mu"]
     unused += ["geometry"] * all(run.geometry.periodic for run in runs)
+    unused += ["source"] * all(run.source is None for run in runs)
+    unused += ["clusters"] * (not any(run.clusters for run in runs))
     unused += ["sweeps"] * all(
         run.every * max(len(run.zetas), 1) * len(run.scheme.directions) == 1 for run in runs
     )

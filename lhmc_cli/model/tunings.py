@@ -1,8 +1,10 @@
 """The overrelaxation parameter ζ and its named tunings."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,9 @@ from lhmc_cli.model.ranges import number
 
 NAMES = ("c", "c-stag", "exp")
 SMALLEST = 1e-15
+MAX_SWEEPS = 10_000
+_BRISK = 0.3  # a rate so high that any series long enough for an estimate will do
+_RELAXATIONS = 30  # of its energy, that a run needs for its errors to be trusted
 
 
 class Zeta(NamedTuple):
@@ -43,10 +48,10 @@ def tuned(name: str, geometry: Geometry, lattice: Lattice, mass: float) -> Zeta:
 @lru_cache(64)
 def _from_precision(name: str, geometry: Geometry, lattice: Lattice, m2: float) -> Zeta:
     """Cut to 9 digits of 2 − ζ, which do not depend on how the solver rounds."""
-    from lhmc_cli.model.precision import precision
+    from lhmc_cli.model.precision import precision, solved
 
-    Q = precision(geometry, lattice, m2)
     if name == "exp":
+        Q = precision(geometry, lattice, m2)
         if Q.jacobi_gap <= 0:
             raise LhmcError(
                 f"exp has no meaning here: I - Q/D has spectral radius {1 - Q.jacobi_gap:.4g}, "
@@ -56,8 +61,9 @@ def _from_precision(name: str, geometry: Geometry, lattice: Lattice, m2: float) 
         gap = 2 * root / (1 + root)
     elif name == "c" or geometry.gridded:
         a = np.ones(lattice.volume) if name == "c" else lattice.stagger()
-        v = Q.solve(a)
-        gap = 2 / (1 + (v @ (Q.D * v)) / (a @ v))
+        v = solved(geometry, lattice, m2, a)
+        D = m2 + geometry.links(lattice).diagonal
+        gap = 2 / (1 + (v @ (D * v)) / (a @ v))
     else:
         raise LhmcError("c-stag needs a grid, on which to stagger; use c, exp, best or a number")
     gap = float(f"{gap:.9g}")
@@ -66,15 +72,50 @@ def _from_precision(name: str, geometry: Geometry, lattice: Lattice, m2: float) 
 
 def parse_zetas(text: str, named: Callable[[str], Zeta]) -> tuple[tuple[Zeta, ...], str]:
     """The ζ of each sweep in a step, and the label for the ``tuning`` column."""
-    parts = [part.strip().lower() for part in text.split("/")]
+    parts = [own for part in text.split("/") for own in _repeated(part.strip().lower())]
+    if len(parts) > MAX_SWEEPS:
+        raise LhmcError(f"a step has at most {MAX_SWEEPS} sweeps; use --every for more")
     zetas = tuple(named(p) if p in NAMES else _fixed(p) for p in parts)
     labels = [part if part in NAMES else "fixed" for part in parts]
     return zetas, "fixed" if set(labels) == {"fixed"} else "/".join(labels)
 
 
+def _repeated(part: str) -> list[str]:
+    """9x2 is nine sweeps at 2."""
+    if not (match := re.fullmatch(r"(\d{1,9}) *[x×] *(.+)", part)):
+        return [part]
+    if not int(match[1]):
+        raise LhmcError(f"'{part}' is no sweep; count from 1, as in 9x2/1")
+    return [match[2]] * min(int(match[1]), MAX_SWEEPS + 1)
+
+
+def shortened(parts: Iterable[str]) -> str:
+    """As a person writes a step: 9x2/1."""
+    runs = ((part, len(list(same))) for part, same in groupby(parts))
+    return "/".join(f"{n}x{part}" if n > 2 else "/".join([part] * n) for part, n in runs)
+
+
+def too_brief(zetas: Sequence[float], sweeps: float, n: int) -> str | None:
+    """Why n measurements, so many sweeps apart, are too few for the energy to relax, if they are.
+
+    Only the noise changes it, so a sweep erases ζ(2 − ζ)/2 of its memory: 2 − ζ, near ζ = 2.
+    """
+    rate = sweeps * sum(zeta * (2 - zeta) / 2 for zeta in zetas) / len(zetas)
+    if not rate:
+        return "zeta = 2 is not ergodic: the energy never changes"
+    if n * rate >= _RELAXATIONS or rate >= _BRISK:
+        return None
+    return (
+        f"the energy takes some {1 / rate:.3g} measurements to relax, so {n} are too few to trust "
+        f"any error; give -n {_RELAXATIONS / rate:.2g}, a smaller -z, or a step such as -z 9x2/1"
+    )
+
+
 def _fixed(text: str) -> Zeta:
-    if text == "best":
-        raise LhmcError("best cannot be interleaved; ask lhmc-exact -z best for its number first")
+    if text in ("best", "auto"):
+        raise LhmcError(
+            f"{text} cannot be interleaved; ask lhmc-exact -z {text} for its number first"
+        )
     try:
         value = number(text, "zeta")
     except LhmcError:

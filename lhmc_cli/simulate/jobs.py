@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ MAX_SITES = 2**26
 MAX_LINKS = 2**28  # sites × dimensions, for the tables of neighbours
 MAX_CHAINS = 10**6  # over all runs
 WARM_ZETA = Zeta.of(1.9)
+CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
+_SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
 LANES = 8
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
@@ -36,10 +38,31 @@ class Job:
     discard: int
     n: int
     warm_up: int = 0  # sweeps at WARM_ZETA, which are counted as the steps before 0
+    settling: int = 0  # steps with clusters, which come before those
+    save_every: int = 0  # measurements, after which the field is kept
+
+    @property
+    def first(self) -> int:
+        return -self.warm_up - self.settling
+
+    def phase(self, done: int) -> tuple[Run, int]:
+        """The run that takes the next step, and the step up to which it goes on."""
+        if done >= 0:
+            return self.run, self.steps
+        if done >= -self.warm_up:
+            return warming(self.run, False), 0
+        return warming(self.run, True), -self.warm_up
 
     @property
     def steps(self) -> int:
         return self.discard + self.n
+
+    def saved_between(self, done: int, last: int) -> range:
+        """The steps after ``done``, up to ``last``, at which the field is kept."""
+        if not (every := self.save_every):
+            return range(0)
+        following = self.discard + every * (max(done - self.discard, 0) // every + 1)
+        return range(following, last + 1, every)
 
     def streams(self, chain: int) -> list[np.random.SeedSequence]:
         """Independent streams for a chain's first field and for its eight generators.
@@ -53,22 +76,31 @@ class Job:
         if run.quartic or not run.geometry.periodic:
             action = run.quartic and (run.quartic.m2, run.quartic.coupling)
             text += repr((run.geometry.identity, action))
+        if run.source or run.clusters:
+            text += repr((run.source and run.source.identity, run.clusters))
         identity = np.frombuffer(hashlib.sha256(text.encode() + scheme.sites).digest()[:16], "<u4")
         key = (*identity.tolist(), chain)
         return np.random.SeedSequence(self.seed, spawn_key=key).spawn(1 + LANES)
+
+
+def warming(run: Run, clusters: bool) -> Run:
+    zetas = CLUSTER_ZETAS if clusters else (WARM_ZETA,)
+    return replace(run, zetas=zetas, tuning="", every=1, clusters=clusters)
 
 
 @dataclass(frozen=True)
 class State:
     """All that a job needs to go on: the steps done, fields (chains, V) and generators (4, 8).
 
-    ``accepted`` is the share of the updates in the block that led here, and is not stored.
+    ``accepted`` is the share of the updates in the block that led here, and ``snapshots`` are the
+    fields that it kept, by the number of their measurement. A stored state has neither.
     """
 
     done: int
     fields: np.ndarray
     generators: np.ndarray
     accepted: float = 1.0
+    snapshots: tuple[tuple[int, np.ndarray], ...] = ()
 
 
 def make_jobs(
@@ -80,6 +112,7 @@ def make_jobs(
     seed: int,
     start: str,
     discard: int,
+    save_every: int = 0,
 ) -> list[Job]:
     """The jobs in the order of their output. ``observables`` has an entry for each run."""
     if start not in STARTS:
@@ -100,7 +133,10 @@ def make_jobs(
         together = chains // LANES * LANES if _shares_lanes(run, chains) else 0
         groups = [range(i, i + LANES) for i in range(0, together, LANES)]
         groups += [range(i, i + 1) for i in range(together, chains)]
-        jobs += [Job(run, measured, group, seed, start, discard, n) for group in groups]
+        jobs += [
+            Job(run, measured, group, seed, start, discard, n, save_every=save_every)
+            for group in groups
+        ]
     return jobs
 
 
@@ -116,13 +152,17 @@ def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
         )
     if not run.stencilled and run.geometry.gridded:
         check_links(lattice)
-    allow_memory(
-        f"{lattice.volume} sites",
-        lattice.volume * (48.0 if run.stencilled else 100.0 + 80 * lattice.d),
-        "use a smaller L",
-    )
+    allow_memory(f"{lattice.volume} sites", lattice.volume * _site_bytes(run), "use a smaller L")
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
+
+
+def _site_bytes(run: Run) -> float:
+    """At the peak, which comes while the tables of links are made."""
+    if run.stencilled:
+        return 48.0
+    packed = run.linear and run.geometry.gridded and not run.scheme.randomised
+    return 60.0 + 20 * run.lattice.d if packed else 100.0 + 80 * run.lattice.d
 
 
 def _shares_lanes(run: Run, chains: int) -> bool:
@@ -142,11 +182,14 @@ def _shares_lanes(run: Run, chains: int) -> bool:
     return lattice.volume <= _LANE_SITES
 
 
-def block_steps(job: Job, updates: float) -> int:
-    """The steps in a block of about this many site updates, within a bound on its memory."""
+def block_steps(job: Job, done: int, updates: float) -> int:
+    """The steps in the next block: about this many site updates, within a bound on its memory."""
+    run, end = job.phase(done)
     sites = job.run.lattice.volume * len(job.chains)
     terms = [term for observable in job.observables for term in observable.terms]
     per_step = len(job.chains) * (5 + len(terms))
     if any(term.kind == "spectrum" for term in terms):
         per_step += sites // 2
-    return max(1, min(math.ceil(updates / (sites * job.run.sweeps)), 2**18 // per_step))
+    most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
+    kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)
+    return max(1, min(most, kept or most))

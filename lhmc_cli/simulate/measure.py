@@ -48,6 +48,8 @@ def sums_for(run: Run, observables: Sequence[Observable]) -> Sums:
             probes["site", term.vector] = 1.0 * (np.arange(run.lattice.volume) == term.vector[0])
     names = frozenset(name for term in terms for name in _NEEDS.get(term.kind, []))
     names |= {"fourth"} if run.quartic and "links" in names else set()
+    if run.source and "links" in names:
+        probes["source"] = run.source.values(run.lattice.volume)
     return Sums(names, list(dict.fromkeys(t.vector for t in terms if t.kind == "corr")), probes)
 
 
@@ -76,7 +78,7 @@ def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
         modes = np.fft.fftn(grids, axes=range(2, grids.ndim), norm="ortho")
         return ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
     if kind == "energy":
-        free = (run.m2 * recorded["square"] + recorded["links"]) / 2
+        free = (run.m2 * recorded["square"] + recorded["links"]) / 2 - recorded.get("source", 0)
         return free + run.quartic.coupling / 4 * recorded["fourth"] if run.quartic else free
     if kind == "accept":
         return 1 - recorded["rejected"] / (run.sweeps * lattice.volume)

@@ -1,8 +1,11 @@
 """What a checkpoint remembers of its jobs: all that decides their output, but for its length."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 
+from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job
 
 
@@ -20,6 +23,10 @@ def _of_run(job: Job) -> dict[str, str]:
         and run.geometry.identity,
         "lambda": run.quartic and repr(run.quartic.coupling),
         "m2": run.quartic and repr(run.quartic.m2),
+        "the source": run.source and run.source.identity,
+        "--clusters": run.clusters,
+        "the warm-up with clusters": job.settling,
+        "--save-every": job.save_every,
     }
     return {name: str(cell) for name, cell in newer.items() if cell} | {
         "the scheme": scheme.kind + _digest(scheme.sites) if scheme.sites else scheme.name,
@@ -31,6 +38,10 @@ def _of_run(job: Job) -> dict[str, str]:
         "--every": str(run.every),
         "the list of observables": kinds + _digest(repr(terms).encode() * detailed),
     }
+
+
+def identity(run: Run, *observables: Observable) -> str:
+    return json.dumps(_of_run(Job(run, observables, range(1), 0, "", 0, 0)))
 
 
 def parameters(jobs: Sequence[Job]) -> list[dict[str, str]]:

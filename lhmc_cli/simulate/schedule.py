@@ -4,20 +4,23 @@ Workers only compute blocks. This one thread owns the store, so the output canno
 many workers there are or on which finishes first.
 """
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job, State, block_steps
 from lhmc_cli.simulate.store import Store
 
 LOCAL_UPDATES = 6e7  # site updates in a block: about a tenth of a second
 REMOTE_UPDATES = 1e9  # about a second, to outweigh sending the field
 _SAVE_SECONDS = 0.5
+_LONG_SECONDS = 600
 _POOR = 0.95  # acceptance
 
 
@@ -37,6 +40,12 @@ class Block:
         return np.arange(start, start + len(self.values)) * self.job.run.sweeps
 
 
+def _update_seconds(run: Run) -> float:
+    """Roughly, on a core of today."""
+    quick = run.geometry.gridded and run.scheme.kind != "random"
+    return 1e-9 * (2.5 if quick else 9) * (1 if run.linear else 3)
+
+
 def _work(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
     """numba is imported where the work is done, which on a cluster is not here."""
     from lhmc_cli.simulate.stepper import step
@@ -45,7 +54,10 @@ def _work(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]
 
 
 class Schedule:
-    """Iterate once for the blocks. ``keep_fields`` leaves each job's last state in the store."""
+    """Iterate once for the blocks. ``keep_fields`` leaves each job's last state in the store.
+
+    After the ``deadline``, on the monotonic clock, no more work is begun and the chains end short.
+    """
 
     def __init__(
         self,
@@ -56,12 +68,14 @@ class Schedule:
         *,
         updates: float = LOCAL_UPDATES,
         keep_fields: bool = False,
+        deadline: float = math.inf,
     ) -> None:
         self.jobs, self.store, self.pool, self.workers = jobs, store, pool, workers
-        self.updates = updates
+        self.updates, self.deadline = updates, deadline
         self.keep_states = keep_fields or store.checkpoint is not None
         with store.explained():
             self.resumed = store.begin(jobs)
+        self.reached = dict(self.resumed)
         self.waiting = (i for i, job in enumerate(jobs) if self.resumed.get(i, 0) < job.steps)
         self.running: dict[Future, tuple[int, int]] = {}
         self.unsaved: dict[int, State] = {}
@@ -71,13 +85,13 @@ class Schedule:
         return float(steps) * job.run.sweeps * job.run.lattice.volume * len(job.chains)
 
     def __iter__(self) -> Iterator[Block]:
-        total = sum(self._size(job, job.warm_up + job.steps) for job in self.jobs)
+        total = sum(self._size(job, job.steps - job.first) for job in self.jobs)
         before = sum(
-            self._size(self.jobs[i], self.jobs[i].warm_up + done)
-            for i, done in self.resumed.items()
+            self._size(self.jobs[i], done - self.jobs[i].first) for i, done in self.resumed.items()
         )
         if before:
             feedback.note(f"resuming {self.store.checkpoint} at {before / total:.0%}")
+        self._foretell(1 - before / total)
         try:
             with self.store.explained(), feedback.progress("simulating", total - before) as advance:
                 for i, job in enumerate(self.jobs):
@@ -88,10 +102,30 @@ class Schedule:
             for future in self.running:
                 future.cancel()
 
+    def _foretell(self, share: float) -> None:
+        """So that a batch log shows a mistyped length at once."""
+        seconds = [
+            self._size(job, job.steps - job.first) * _update_seconds(job.run) for job in self.jobs
+        ]
+        expected = share * max(sum(seconds) / self.workers, *seconds)
+        if expected > _LONG_SECONDS:
+            feedback.note(f"this will take roughly {feedback.duration(expected)}")
+            feedback.flush()
+
+    @property
+    def late(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def measured(self, i: int) -> int:
+        """How many measurements each chain of a job has."""
+        return max(0, self.reached.get(i, 0) - self.jobs[i].discard)
+
     def _chain(self, i: int, chain: int, advance: feedback.Advance) -> Iterator[Block]:
         job, first = self.jobs[i], 0
         while first < job.n:
             values = self.store.take_block(i, chain, first)
+            if values is None and self.late and not self.running:
+                return
             self._collect(advance, block=values is None)
             if values is not None:
                 block = Block(job, chain, first, values.reshape(-1, len(job.observables)))
@@ -100,16 +134,16 @@ class Schedule:
 
     def _submit(self, i: int, state: State | None) -> None:
         job = self.jobs[i]
-        done = state.done if state else -job.warm_up
-        steps = min(block_steps(job, self.updates), (job.steps if done >= 0 else 0) - done)
-        self.running[self.pool.submit(_work, job, state, steps)] = (i, steps)
+        steps = block_steps(job, state.done if state else job.first, self.updates)
+        if not self.late:
+            self.running[self.pool.submit(_work, job, state, steps)] = (i, steps)
 
     def _collect(self, advance: feedback.Advance, block: bool) -> None:
         """Keep twice as many jobs in hand as there are workers, and store what has finished."""
         while len(self.running) < 2 * self.workers and (i := next(self.waiting, -1)) >= 0:
             chains = len(self.jobs[i].chains)
             self._submit(i, self.store.state(i, chains) if i in self.resumed else None)
-        if block and not self.running:
+        if block and not (self.running or self.late):
             raise self.store.damaged()
         for future in wait(self.running, None if block else 0, FIRST_COMPLETED).done:
             i, steps = self.running.pop(future)
@@ -120,10 +154,14 @@ class Schedule:
                     "exact but slow; see the observable accept"
                 )
             if state.done < job.steps:
-                self._submit(i, state)
+                self._submit(i, replace(state, snapshots=()))
             if kept := values.shape[1]:
                 for chain, series in zip(job.chains, values, strict=True):
                     self.store.save_block(i, chain, state.done - job.discard - kept, series)
+            for number, fields in state.snapshots:
+                for chain, field in zip(job.chains, fields, strict=True):
+                    self.store.save_snapshot(i, chain, number, field)
+            self.reached[i] = state.done
             if self.keep_states:
                 self.unsaved[i] = state
                 if state.done == job.steps:
@@ -144,5 +182,6 @@ class Schedule:
     def final_fields(self) -> Iterator[tuple[Job, np.ndarray]]:
         with self.store.explained():
             for i, job in enumerate(self.jobs):
-                fields = self.store.state(i, len(job.chains)).fields
-                yield job, fields.reshape(-1, *job.run.lattice.shape)
+                if self.measured(i):
+                    fields = self.store.state(i, len(job.chains)).fields
+                    yield job, fields.reshape(-1, *job.run.field_shape)

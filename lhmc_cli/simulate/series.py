@@ -10,9 +10,10 @@ from lhmc_cli.machine import available_cores
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import make_jobs
-from lhmc_cli.simulate.pilots import prepared
+from lhmc_cli.simulate.pilots import Pilots
 from lhmc_cli.simulate.schedule import Schedule
 from lhmc_cli.simulate.store import Store
+from lhmc_cli.simulate.warm_up import prepared
 
 
 def simulate(
@@ -33,6 +34,6 @@ def simulate(
     series = np.empty((len(measured), chains, n))
     workers = jobs or available_cores()
     with closing(Store()) as store, ThreadPoolExecutor(workers) as pool:
-        for block in Schedule(prepared(work), store, pool, workers):
+        for block in Schedule(prepared(work, Pilots()), store, pool, workers):
             series[:, block.chain, block.first : block.first + len(block.values)] = block.values.T
     return {observable.name: values for observable, values in zip(measured, series, strict=True)}

@@ -1,11 +1,12 @@
 """The first field of a chain, and its first generators."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from lhmc_cli.model.action import width_of
-from lhmc_cli.model.precision import Precision
+from lhmc_cli.model.action import mode_of, width_of
+from lhmc_cli.model.precision import Precision, solved
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job, State
 
@@ -19,7 +20,7 @@ def first_state(job: Job) -> State:
     )
     lanes = [s[1] for s in streams] if len(streams) > 1 else streams[0][1:]
     generators = np.stack([s.generate_state(4, np.uint64) for s in lanes], axis=1)
-    return State(-job.warm_up, fields, generators)
+    return State(job.first, fields, generators)
 
 
 def _first_field(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
@@ -30,8 +31,13 @@ def _first_field(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
         if start == "hot":  # bounded, since the maps are poor very far out
             width = width_of(run.m2 + geometry.links(lattice).diagonal, run.quartic.coupling)
             return width * rng.uniform(-2, 2, lattice.volume)
-        well = math.sqrt(max(-run.m2, 0) / run.quartic.coupling)
-        return np.full(lattice.volume, rng.choice([-well, well]))  # so that no domain wall must die
+        h = float(run.source.values(lattice.volume).mean()) if run.source else 0.0
+        well = mode_of(run.softest_m2(), run.quartic.coupling, abs(h))
+        side = math.copysign(well, h) if h else rng.choice([-well, well])
+        return np.full(lattice.volume, side)  # so that no domain wall must die
+    if run.source:
+        mean = solved(geometry, lattice, run.m2, np.array(run.source.values(lattice.volume)))
+        return mean + _first_field(replace(run, source=None), start, rng)
     white = rng.standard_normal(lattice.shape)
     if start == "hot":  # every mode as large as the slowest is in equilibrium
         if geometry.periodic:
@@ -40,7 +46,7 @@ def _first_field(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
     if geometry.gridded:
         return _from_modes(run, white).ravel()
     Q = run.precision()
-    return Q.solve(Q.root @ white) if Q.factor_fits else _burnt_in(Q, white)
+    return Q.solve((Q.root @ white)[:, None])[:, 0] if Q.factor_fits else _burnt_in(Q, white)
 
 
 def _from_modes(run: Run, white: np.ndarray) -> np.ndarray:
@@ -50,14 +56,8 @@ def _from_modes(run: Run, white: np.ndarray) -> np.ndarray:
             ..., : lattice.shape[-1] // 2 + 1
         ]
         return np.fft.irfftn(np.fft.rfftn(white) / np.sqrt(lam), lattice.shape, range(lattice.d))
-    from scipy import fft
-
-    modes = white / np.sqrt(run.m2 + run.geometry.eigenvalues(lattice)).reshape(lattice.shape)
-    return (
-        fft.idctn(modes, 2, norm="ortho")
-        if run.geometry.kind == "open"
-        else fft.idstn(modes, 1, norm="ortho")
-    )
+    modes = white.ravel() / np.sqrt(run.m2 + run.geometry.eigenvalues(lattice))
+    return run.geometry.in_modes(lattice, modes, inverse=True)
 
 
 def burn_in_steps(Q: Precision) -> int:

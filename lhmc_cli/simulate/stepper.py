@@ -10,7 +10,7 @@ from lhmc_cli.simulate import measure
 from lhmc_cli.simulate.engines import Engine
 from lhmc_cli.simulate.engines.linked import Linked
 from lhmc_cli.simulate.engines.periodic import Periodic
-from lhmc_cli.simulate.jobs import LANES, WARM_ZETA, Job, State
+from lhmc_cli.simulate.jobs import LANES, Job, State
 from lhmc_cli.simulate.start import first_state
 
 _recent = threading.local()  # each thread's last few engines, which hold scratch arrays
@@ -27,7 +27,12 @@ def _suits_stencil(run: Run, chains: int) -> bool:
 
 def _engine(job: Job) -> Engine:
     known, chains = vars(_recent).setdefault("engines", {}), len(job.chains)
-    key = (replace(job.run, zetas=(), tuning="", every=1), job.observables, chains)
+    key = (
+        replace(job.run, zetas=(), tuning="", every=1, clusters=False),
+        job.observables,
+        chains,
+        job.run.stencilled,
+    )
     if key not in known:
         if len(known) >= _KEPT:
             del known[next(iter(known))]
@@ -39,11 +44,18 @@ def _engine(job: Job) -> Engine:
 def step(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
     """The state after ``steps`` more, and the kept measurements: (chains, steps, observables).
 
-    A block lies wholly within the warm-up, or wholly after it.
+    A block lies wholly within one of the job's phases.
     """
+    engine = _engine(job)  # first, so that its tables and the first field do not peak together
     state = state or first_state(job)
-    run = job.run if state.done >= 0 else replace(job.run, zetas=(WARM_ZETA,), every=1)
-    after, recorded = _engine(job).advance(run, state, steps)
-    accepted = 1 - recorded["rejected"].mean() / (run.sweeps * run.lattice.volume)
-    values = measure.values(run, job.observables, recorded)
-    return replace(after, accepted=accepted), values[:, max(0, job.discard - state.done) :]
+    run, begin = job.phase(state.done)[0], state.done
+    pieces, snapshots, rejected = [], [], 0.0
+    for stop in [*job.saved_between(begin, begin + steps - 1), begin + steps]:
+        state, recorded = engine.advance(run, state, stop - state.done)
+        pieces.append(measure.values(run, job.observables, recorded))
+        rejected += recorded["rejected"].mean(axis=1).sum()
+        if job.saved_between(stop - 1, stop):
+            snapshots.append((stop - job.discard, state.fields))
+    accepted = 1 - rejected / (steps * run.sweeps * run.lattice.volume)
+    values = np.concatenate(pieces, axis=1)[:, max(0, job.discard - begin) :]
+    return replace(state, accepted=accepted, snapshots=tuple(snapshots)), values

@@ -11,8 +11,9 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -22,7 +23,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.simulate.jobs import Job, State
 from lhmc_cli.simulate.parameters import difference, fingerprint, parameters
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION = 0x6C686D63  # "lhmc"
 _TABLES = {
     "settings": "seed TEXT, parameters TEXT, checksum INTEGER",
@@ -30,6 +31,11 @@ _TABLES = {
     " checksum INTEGER",
     "blocks": "job INTEGER, chain INTEGER, first INTEGER, data BLOB, checksum INTEGER,"
     " PRIMARY KEY (job, chain, first)",
+}
+_NEWER_TABLES = {  # from format 3
+    "pilots": "question TEXT PRIMARY KEY, answer TEXT, checksum INTEGER",
+    "snapshots": "job INTEGER, chain INTEGER, number INTEGER, data BLOB, checksum INTEGER,"
+    " PRIMARY KEY (job, chain, number)",
 }
 
 
@@ -70,9 +76,11 @@ class Store:
                 self.db.execute("PRAGMA cache_size = -16384")  # KiB held before the disk is used
                 self.db.execute("PRAGMA journal_mode = OFF")
             self.db.execute("BEGIN EXCLUSIVE")
-            if self._one("SELECT count(*) FROM sqlite_master")[0]:
+            self.blank = not self._one("SELECT count(*) FROM sqlite_master")[0]
+            if not self.blank:
                 self._check()
-                self.settings = self._one("SELECT * FROM settings")[:2]
+                row = self._one("SELECT * FROM settings")  # none while only pilots have run
+                self.settings = row[:2] if row else None
             on_failure.pop_all()
 
     def _one(self, query: str, *values: object) -> tuple:
@@ -98,8 +106,11 @@ class Store:
             raise LhmcError(f"{self.checkpoint} was written by a later lhmc; upgrade to resume it")
         if self._one("PRAGMA integrity_check(1)")[0] != "ok":
             raise self.damaged()
-        rows = (row for table in _TABLES for row in self.db.execute(f"SELECT * FROM {table}"))
-        if self._one("SELECT count(*) FROM settings")[0] != 1 or not all(map(self._sound, rows)):
+        tables = _TABLES | (_NEWER_TABLES if self.version > 2 else {})
+        rows = (row for table in tables for row in self.db.execute(f"SELECT * FROM {table}"))
+        begun = self.version < 3 or self._one("SELECT count(*) FROM states")[0]
+        settings = self._one("SELECT count(*) FROM settings")[0]
+        if settings not in (1, int(bool(begun))) or not all(map(self._sound, rows)):
             raise self.damaged()
 
     def _sound(self, row: tuple) -> bool:
@@ -164,20 +175,39 @@ class Store:
                 "original command, or name another file"
             )
         if self.settings is None:
-            for table, columns in _TABLES.items():
-                self.db.execute(f"CREATE TABLE {table} ({columns})")
+            self._create()
         elif self.version == 1:
             self._migrate()
         else:
             return dict(self.db.execute("SELECT job, done FROM states"))
         self._put("settings", str(jobs[0].seed), json.dumps(parameters(jobs)))
-        self.db.execute(f"PRAGMA application_id = {_APPLICATION}")
-        self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self.commit()
         return dict(self.db.execute("SELECT job, done FROM states"))
 
+    def _create(self) -> None:
+        for table, columns in (_TABLES | _NEWER_TABLES).items() if self.blank else ():
+            self.db.execute(f"CREATE TABLE {table} ({columns})")
+        self.db.execute(f"PRAGMA application_id = {_APPLICATION}")
+        self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.blank = False
+
+    def recall(self, question: str, find: Callable[[], Any]) -> Any:
+        """What pilots find. It is kept, unless the checkpoint has begun: it may be foreign."""
+        with self.explained():
+            known = not self.blank and self.version > 2
+            if known and (
+                row := self._one("SELECT answer FROM pilots WHERE question = ?", question)
+            ):
+                return json.loads(row[0])
+            answer = find()
+            if self.checkpoint and self.settings is None:
+                self._create()
+                self._put("pilots", question, json.dumps(answer))
+                self.commit()
+            return answer
+
     def _migrate(self) -> None:
-        """From format 1, within the transaction that is open."""
+        """From format 1 to 2, which is resumed as it is; within the transaction that is open."""
         self.db.create_function("crc", -1, _checksum)
         self.db.execute("DROP TABLE settings")
         self.db.execute(f"CREATE TABLE settings ({_TABLES['settings']})")
@@ -185,6 +215,7 @@ class Store:
         for table, columns in tables.items():
             self.db.execute(f"ALTER TABLE {table} ADD COLUMN checksum INTEGER")
             self.db.execute(f"UPDATE {table} SET checksum = crc({columns})")
+        self.db.execute("PRAGMA user_version = 2")
 
     def commit(self) -> None:
         self.db.execute("COMMIT")
@@ -208,6 +239,17 @@ class Store:
     def save_block(self, job: int, chain: int, first: int, values: np.ndarray) -> None:
         data = values.astype("<f8", copy=False).tobytes()
         self._put("blocks", job, chain, first, data)
+
+    def save_snapshot(self, job: int, chain: int, number: int, field: np.ndarray) -> None:
+        self._put("snapshots", job, chain, number, field.astype("<f8", copy=False).tobytes())
+
+    def snapshots(self, job: int, chain: int, last: int) -> Iterator[np.ndarray]:
+        where = "WHERE job = ? AND chain = ? AND number <= ? ORDER BY number"
+        with self.explained():
+            for (data,) in self.db.execute(
+                f"SELECT data FROM snapshots {where}", (job, chain, last)
+            ):
+                yield np.frombuffer(data, "<f8")
 
     def take_block(self, job: int, chain: int, first: int) -> np.ndarray | None:
         """The flat values of the block that starts at measurement ``first``, if it is here."""

@@ -3,7 +3,7 @@
 import io
 import math
 from collections import deque
-from itertools import islice
+from itertools import groupby, islice
 from typing import IO, Any
 
 import numpy as np
@@ -28,9 +28,9 @@ def _cell(value: Any, digits: int = 7) -> str:
         return f"{value:.0f}" if 10**digits <= abs(value) + 1 < 1e9 else f"{value:.{digits}g}"
     text = to_text(value)
     if "/" in text and text.replace("/", "").replace(".", "").isdecimal():
-        return "/".join(
-            f"{float(part):.7g}" if part.count(".") == 1 else part for part in text.split("/")
-        )
+        parts = (f"{float(own):.7g}" if own.count(".") == 1 else own for own in text.split("/"))
+        runs = ((part, len(list(same))) for part, same in groupby(parts))
+        return "/".join(f"{n}x{own}" if n > 3 else "/".join([own] * n) for own, n in runs)
     return printable(text)
 
 

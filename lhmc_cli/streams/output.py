@@ -14,13 +14,21 @@ Block = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
+class Streamed:
+    """An array of floats that is never in memory at once: its pieces, in C order."""
+
+    shape: tuple[int, ...]
+    pieces: Iterable[np.ndarray]
+
+
+@dataclass(frozen=True)
 class Output:
     """``rows`` is the total if it is known, and ``arrays`` go into an NPZ beside the table."""
 
     names: list[str]
     blocks: Iterable[Block]
     rows: int | None = None
-    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    arrays: Mapping[str, np.ndarray | Streamed] = field(default_factory=dict)
 
 
 def size(block: Block) -> int:

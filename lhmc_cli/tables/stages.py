@@ -18,8 +18,9 @@ _STAGES = {
 }
 _REAL = ("m", "m2", "lambda", "mu", "zeta")
 OPTIONAL = ("d", "tuning", "sweeps")  # run columns that may be empty
+_ONLY_OURS = ("source", "clusters")  # in anyone's table these are words like any other
 KNOWN = [
-    *(name for name in COLUMNS if name not in ("m2", "lambda", "mu", "geometry")),
+    *(name for name in COLUMNS if name not in ("m2", "lambda", "mu", "geometry", *_ONLY_OURS)),
     "observable",
     "A",
     "A_err",
@@ -46,6 +47,8 @@ def run_columns(table: Table) -> dict[str, str]:
     found = {name: own for name in COLUMNS if (own := table.find(name)) is not None}
     if "m" in found or "lambda" not in found:
         found = {name: own for name, own in found.items() if name not in ("m2", "mu")}
+    if not table.has("scheme", "zeta"):
+        found = {name: own for name, own in found.items() if name not in _ONLY_OURS}
     return found
 
 

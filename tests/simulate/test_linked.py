@@ -11,7 +11,7 @@ from lhmc_cli.simulate.engines.maps import fitted
 from lhmc_cli.simulate.engines.periodic import Periodic
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.kernels import updates
-from lhmc_cli.simulate.kernels.linked import Packs
+from lhmc_cli.simulate.kernels.plans import Packs
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.measure import sums_for
 from lhmc_cli.simulate.start import first_state
@@ -73,7 +73,7 @@ ONE_WELL, TWO_WELLS = {"m2": -1.27, "lam": 1}, {"m2": -12, "lam": 12}
 @pytest.mark.parametrize("force", [0.0, -1.3, 3.0])
 def test_the_slow_update_is_in_detailed_balance(action, force):
     run = make_run(d=2, L=4, **action)
-    rule = fitted(run.quartic, run.geometry.links(run.lattice))[0]
+    rule = fitted(run, run.geometry.links(run.lattice))[0]
     site = Site(rule, 0, 1.0, 4 + action["m2"], force, 1.6)
     phi, h = np.linspace(-4, 4, 1601, retstep=True)
     old, p = phi[:, None], site.weight(phi) / site.weight(phi).sum()
@@ -107,7 +107,7 @@ def slow_sweep(run, engine, Q, field, state, zeta, direction):
     if direction < 0 and not isinstance(engine.plan, Packs):
         drawn = V - 1 - drawn
     if run.quartic:
-        rule, kind, scale = fitted(run.quartic, run.geometry.links(run.lattice))
+        rule, kind, scale = fitted(run, run.geometry.links(run.lattice))
     rejected = np.zeros(lanes)
     for i, n in zip(sites or run.order()[::direction], drawn, strict=True):
         D, old = Q[i, i], field[i].copy()

@@ -7,6 +7,7 @@ import numpy as np
 from lhmc_cli.errors import Refused
 from lhmc_cli.exact.forms import Higher, split
 from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.precision import solved
 from lhmc_cli.model.runs import Run
 
 
@@ -25,6 +26,15 @@ class SparseForm:
     @property
     def extensive(self) -> bool:
         return bool(self.energy or self.phi2 or self.shifts)
+
+    def slope(self, mean: np.ndarray) -> np.ndarray:
+        """2Kφ at the mean that a source gives. The energy has none there: it is its minimum."""
+        total = 2 * self.phi2 * mean
+        for weight, v in self.squares:
+            total += 2 * weight * (v @ mean) * v
+        for weight, shifted in self.shifts:
+            total += weight * (mean[shifted] + np.bincount(shifted, mean))
+        return total
 
     def dense(self, Q: np.ndarray) -> np.ndarray:
         K = self.energy / 2 * Q + self.phi2 * np.eye(len(Q))
@@ -61,8 +71,8 @@ def sparse_split(observable: Observable, run: Run) -> tuple[np.ndarray | None, S
         squares += [(weight / lattice.volume, wave(lattice.phase(p))) for wave in (np.cos, np.sin)]
     shifts = [(w / lattice.volume, lattice.shifted(r)) for r, w in form.corr.items() if any(r)]
     phi2 = form.corr.get((0,) * lattice.d, 0) / lattice.volume
-    return (
-        a if a.any() else None,
-        SparseForm([s for s in squares if s[1].any()], form.energy, phi2, shifts),
-        higher,
-    )
+    quadratic = SparseForm([s for s in squares if s[1].any()], form.energy, phi2, shifts)
+    if run.source:
+        h = run.source.values(lattice.volume)
+        a += quadratic.slope(solved(run.geometry, lattice, run.m2, np.array(h)))
+    return a if a.any() else None, quadratic, higher

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.runs import Run
-from lhmc_cli.simulate.kernels import chain
+from lhmc_cli.simulate.kernels import stencils
 from lhmc_cli.simulate.kernels.rows import BLOCK
 
 
@@ -101,24 +100,26 @@ def _binary_hops(lattice: Lattice) -> np.ndarray:
     return np.array([lattice.shifted(step.tolist()) for step in steps], np.uint32)
 
 
-def sweep_plan(run: Run, layout: Layout) -> Any:
+def sweep_plan(run: Run, layout: Layout) -> stencils.Stencil:
     """The tables and scratch space of the kernel for this scheme."""
     kind, n = run.scheme.kind, layout.n
     if layout.lanes:
         tables = _site_table(run, layout), aligned(BLOCK // LANES, LANES)
         if kind != "random-lex":
-            return chain.Lanes(*tables)
+            return stencils.Lanes(*tables)
         lattice = run.lattice
-        return chain.RandomLexLanes(
+        return stencils.RandomLexLanes(
             *tables, lattice.shape, _binary_hops(lattice), aligned(lattice.d, LANES)
         )
     if kind == "random":
-        return chain.Random(run.lattice.shape, n, _across(layout), aligned(BLOCK), aligned(BLOCK))
+        return stencils.Random(
+            run.lattice.shape, n, _across(layout), aligned(BLOCK), aligned(BLOCK)
+        )
     if kind not in ("lex", "even-odd", "random-lex"):
-        return chain.Ordered(_site_table(run, layout), aligned(BLOCK))
+        return stencils.Ordered(_site_table(run, layout), aligned(BLOCK))
     rows = (run.lattice.shape, n, _across(layout), aligned(max(n, BLOCK) + 2 * LANES))
     if kind == "lex":
-        return chain.Lex(*rows)
+        return stencils.Lex(*rows)
     if kind == "even-odd":
-        return chain.EvenOdd(*rows, layout.grid.parity().astype(np.uint8))
-    return chain.RandomLex(*rows, np.zeros(run.lattice.d, int), np.zeros(layout.rows, np.int32))
+        return stencils.EvenOdd(*rows, layout.grid.parity().astype(np.uint8))
+    return stencils.RandomLex(*rows, np.zeros(run.lattice.d, int), np.zeros(layout.rows, np.int32))

@@ -2,115 +2,160 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.geometry import Links
-from lhmc_cli.model.runs import Run
+from lhmc_cli.model.runs import Move, Run, Sweep
+from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
 from lhmc_cli.simulate.jobs import State
-from lhmc_cli.simulate.kernels.linked import Packs, Picks, Shifted, Sites
-from lhmc_cli.simulate.kernels.packing import find_levels, find_packs
+from lhmc_cli.simulate.kernels import steps as kernel
+from lhmc_cli.simulate.kernels.clusters import Bonds
+from lhmc_cli.simulate.kernels.linked import Rule
+from lhmc_cli.simulate.kernels.packing import find_levels, find_packs, permute
+from lhmc_cli.simulate.kernels.plans import Local, Packs, Picks, Plan, Shifted, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
-from lhmc_cli.simulate.kernels.steps import KEYS, Gauges, take_steps
+from lhmc_cli.simulate.kernels.steps import KEYS, Gauges, Moves
 from lhmc_cli.simulate.kernels.updates import Gaussian
 from lhmc_cli.simulate.measure import Recorded, Sums
 
+_NO_BONDS = no_bonds()
+
 
 def _permuted(links: Links, order: np.ndarray, place: np.ndarray) -> Links:
-    degree = np.diff(links.start)[order]
-    start = np.concatenate([[0], np.cumsum(degree)], dtype=np.int32)
-    entries = np.repeat(links.start[order] - start[:-1], degree) + np.arange(
-        start[-1], dtype=np.int32
-    )
-    return Links(
-        start, place[links.neighbour[entries]], links.weight[entries], links.diagonal[order]
-    )
+    start = np.zeros_like(links.start)
+    np.cumsum(np.diff(links.start)[order], out=start[1:])
+    neighbour, weight = np.empty_like(links.neighbour), links.weight
+    permute(links.start, links.neighbour, order, place, neighbour)
+    if not links.unweighted:
+        permute(links.start, links.weight, order, None, weight := np.empty(len(weight)))
+    return Links(start, neighbour, weight, links.diagonal[order])
+
+
+def _copied(values: np.ndarray) -> np.ndarray:
+    """With room on either side for a vector to be read."""
+    copy = aligned(len(values))
+    copy[:] = values
+    return copy
+
+
+def _moves(moves: Sequence[Move]) -> Moves:
+    kinds, weights = [], []
+    for move in moves:
+        if isinstance(move, Sweep):
+            zeta = move.zeta
+            kinds.append(kernel.FORWARD if move.direction > 0 else kernel.BACKWARD)
+            weights.append((1 - zeta.value, zeta.value, math.sqrt(zeta.value * zeta.gap)))
+        else:
+            kinds.append(kernel.CLUSTERS)
+            weights.append((0, 0, 0))
+    return Moves(np.array(kinds), *np.array(weights).T.copy())
 
 
 class Linked:
-    """Site ``order[p]`` lies at position p, and site i at ``place[i]``."""
+    """Site ``order[p]`` lies at position p, and site i at ``place[i]``.
+
+    A large box must fit in memory, so each table of links is dropped as soon as the next is made.
+    """
 
     def __init__(self, run: Run, chains: int, sums: Sums) -> None:
-        self.sums, self.chains = sums, chains
+        self.run, self.sums, self.chains = run, sums, chains
         links, volume = run.geometry.links(run.lattice), run.lattice.volume
-        self.rule: Any = Gaussian()
+        self.rule: Rule = Gaussian()
+        kind, scale = np.zeros(volume, np.int32), None
         if run.quartic:
             from lhmc_cli.simulate.engines.maps import fitted
 
-            self.rule, kind, scale = fitted(run.quartic, links)
-        else:
-            kind, scale = np.zeros(volume, np.int32), 1 / np.sqrt(run.m2 + links.diagonal)
+            self.rule, kind, scale = fitted(run, links)
         self.order = order = _storage_order(run, links, kind)
-        self.place = np.argsort(order).astype(np.int32)
-        links, kind, scale = _permuted(links, order, self.place), kind[order], scale[order]
+        self.place = np.empty(volume, np.int32)
+        self.place[order] = np.arange(volume, dtype=np.int32)
+        links = _permuted(links, order, self.place)
+        self.gauges = self._gauges(links)
+        kind, scale = (kind, None) if scale is None else (kind[order], scale[order])
+        packs = None
+        if chains == 1 and links.unweighted and run.scheme.kind != "random":
+            even = scale is None or np.all(scale == 1)
+            masks = (np.uint32, np.uint16) if run.quartic else (np.uint8,)
+            packs = _packs(links, kind, masks) if even else None
+        tables = packs or (links.start, links.neighbour, np.ascontiguousarray(links.weight))
+        diagonal = links.diagonal
+        del links
+        diagonal += run.m2
         lanes = (LANES,) * (chains > 1)
-        own = (
-            aligned(volume),
-            run.m2 + links.diagonal,
+        local = Local(
+            _copied(1 / np.sqrt(diagonal) if scale is None else scale),
+            diagonal,
             kind,
+            _copied(run.source.values(volume)[order] if run.source else np.zeros(0)),
             *(aligned(BLOCK // chains, *lanes) for _ in range(2)),
         )
-        own[0][:] = scale
-        self.plan: Any = Sites(*links[:3], *own)
-        if run.scheme.kind == "random":
-            self.plan = Picks(self.plan, aligned(BLOCK))
-        elif chains == 1 and np.all(links.weight == 1) and not (run.quartic and np.any(scale != 1)):
-            packs = _packs(links, kind, (np.uint32, np.uint16) if run.quartic else (np.uint8,))
-            self.plan = self.plan if packs is None else Packs(*packs, *own)
-        if run.scheme.kind == "random-lex":
-            grid = (
-                np.array(run.lattice.shape),
-                run.lattice.coordinates()[order].astype(np.int32, "C"),
-            )
-            scratch = (
-                np.empty(volume, np.int32),
-                self._laid_out(np.zeros((1, volume))),
-                aligned(4 * LANES),
-            )
-            self.plan = Shifted(self.plan, *grid, self.place, *scratch)
-        self.gauges = self._gauges(run, links)
+        self.plan = self._in_scheme((Packs if packs else Sites)._make([*tables, local]))
+
+    def _in_scheme(self, inner: Sites | Packs) -> Plan:
+        lattice, kind = self.run.lattice, self.run.scheme.kind
+        if kind == "random" and isinstance(inner, Sites):
+            return Picks(inner, aligned(BLOCK))
+        if kind != "random-lex":
+            return inner
+        return Shifted(
+            inner,
+            np.array(lattice.shape),
+            lattice.coordinates()[self.order].astype(np.int32, "C"),
+            self.place,
+            inner.local.source.copy(),
+            np.empty(lattice.volume, np.int32),
+            self._laid_out(np.zeros((1, lattice.volume))),
+            aligned(4 * LANES),
+        )
+
+    @cached_property
+    def _bonds(self) -> Bonds:
+        run = self.run
+        source = run.source.values(run.lattice.volume) if run.source else np.zeros(0)
+        return bonds_of(run.geometry.links(run.lattice), source, self.place, run.geometry.gridded)
 
     def _laid_out(self, fields: np.ndarray) -> np.ndarray:
         """From (chains, V), or from (1, V) for all chains, to the kernel's array."""
         volume = fields.shape[1]
         field = aligned(volume, LANES) if self.chains > 1 else aligned(-(-volume // LANES) * LANES)
-        field.reshape(len(field), -1)[:volume] = fields.T[self.order]
+        field.reshape(len(field), -1)[self.place] = fields.T
         return field
 
     def _natural(self, fields: np.ndarray) -> np.ndarray:
         """From a stack of the kernel's arrays to (…, chains, V)."""
-        return fields.reshape(*fields.shape[:2], -1).take(self.place, 1).swapaxes(1, 2)
+        return fields.reshape(*fields.shape[:2], -1)[:, self.place].swapaxes(1, 2)
 
-    def _gauges(self, run: Run, links: Links) -> Gauges:
-        sums, excess = self.sums, (links.diagonal - links.matrix().sum(axis=1))[self.place]
-        shifts = [self.place[run.lattice.shifted(r)[self.order]] for r in sums.shifts]
-        laid = [self._laid_out(w[None]).ravel() for w in [excess, *sums.probes.values()]]
+    def _gauges(self, links: Links) -> Gauges:
+        sums, lattice, excess = self.sums, self.run.lattice, np.zeros(0)
+        if "links" in sums.names:
+            pulls = np.diff(links.start) if links.unweighted else links.matrix().sum(axis=1)
+            excess = self._laid_out((links.diagonal - pulls)[None, self.place]).ravel()
+        shifts = [self.place[lattice.shifted(r)[self.order]] for r in sums.shifts]
+        probes = [self._laid_out(w[None]).ravel() for w in sums.probes.values()]
         return Gauges(
             "square" in sums.names,
             "fourth" in sums.names,
-            laid[0] if "links" in sums.names else np.zeros(0),
-            np.array(shifts, np.int32).reshape(-1, len(excess)),
-            np.array(laid[1:]).reshape(-1, len(laid[0])),
+            excess,
+            np.array(shifts, np.int32).reshape(-1, lattice.volume),
+            np.array(probes) if probes else np.zeros((0, 0)),
         )
 
     def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
         field, generators = self._laid_out(state.fields), state.generators.copy()
-        weights = [
-            (1 - zeta.value, zeta.value, math.sqrt(zeta.value * zeta.gap), direction)
-            for zeta in run.zetas
-            for direction in run.scheme.directions
-        ]
+        bonds = self._bonds if run.clusters else _NO_BONDS if run.quartic else None
         keys = [*KEYS, *self.sums.shifts, *self.sums.probes]
         out = np.zeros((steps, len(keys), self.chains))
         snapshots = np.empty((steps * ("fields" in self.sums.names), *field.shape))
-        take_steps(
+        kernel.take_steps(
             self.plan,
             self.rule,
+            bonds,
             field,
             generators,
-            np.array(weights),
+            _moves(run.moves),
             run.every,
             self.gauges,
             out if self.chains > 1 else out.reshape(steps, -1),
@@ -131,8 +176,9 @@ def _storage_order(run: Run, links: Links, kind: np.ndarray) -> np.ndarray:
     level = np.zeros(len(order), np.int32)
     find_levels(links.start, links.neighbour, order, level)
     # Off a grid, sites of equal degree go together, so that the processor foresees their loops.
-    degree = np.diff(links.start) * (not run.geometry.gridded)
-    return order[np.lexsort((degree[order], kind[order], level[order]))]
+    keys = [] if run.geometry.gridded else [np.diff(links.start)]
+    keys += [kind, level] if kind.any() else [level]
+    return order[np.lexsort([key[order] for key in keys])]
 
 
 def _packs(links: Links, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.ndarray, ...] | None:

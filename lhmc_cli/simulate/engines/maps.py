@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from lhmc_cli.model.action import Quartic, width_of
+from lhmc_cli.model.action import mode_of, width_of
 from lhmc_cli.model.geometry import Links
-from lhmc_cli.simulate.kernels.updates import DEGREE, FORCES, KNOTS, REACH, Cubic, Quantiles
+from lhmc_cli.model.runs import Run
+from lhmc_cli.simulate.kernels.updates import DEGREE, FORCES, KNOTS, REACH, RISING, Cubic, Quantiles
 
 MAX_KINDS = 32
 _CUBIC_ERROR = 0.006  # the mean error in ln(density) up to which the quicker map serves
 _STEEP = 300  # how many times their own length the outer segments of a table are stretched by
+_HEIGHT = 12  # the action that a site's neighbours share between them, at the largest force
 _DEPTH = 40.0  # of the action above its minimum, where a distribution ends
 
 
@@ -70,7 +72,7 @@ class _Conditional:
 
     def error_of(self, centre: float, width: float, b: float, c: float) -> float:
         """The mean deviation of ln(true density/mapped density), which is about the rejections."""
-        z, c = (self.phi - centre) / width, max(c, 0.36 * b * b)
+        z, c = (self.phi - centre) / width, max(c, RISING * b * b)
         logs = (
             (z * (1 + z * (b + c * z))) ** 2 / 2 - np.log1p(z * (2 * b + 3 * c * z)) - self.action
         )
@@ -126,9 +128,10 @@ def _rule(
     return Quantiles(coupling, np.array([_quantile_row(*kind) for kind in kinds]))
 
 
-def fitted(action: Quartic, links: Links) -> tuple[Cubic | Quantiles, np.ndarray, np.ndarray]:
+def fitted(run: Run, links: Links) -> tuple[Cubic | Quantiles, np.ndarray, np.ndarray]:
     """The rule, and each site's kind and scale. Sites of one kind share a map, for φ/scale."""
-    D, coupling = action.m2 + links.diagonal, action.coupling
+    assert run.quartic
+    D, coupling = run.m2 + links.diagonal, run.quartic.coupling
     diagonals, kind = np.unique(D, return_inverse=True)
     scale = np.ones(len(D))
     if len(diagonals) > MAX_KINDS:
@@ -143,11 +146,13 @@ def fitted(action: Quartic, links: Links) -> tuple[Cubic | Quantiles, np.ndarray
             merged[kind],
         )
     # The largest force: all neighbours together, as far out as their own potential lets them go.
-    pull, m2 = abs(links.matrix()).sum(axis=1), action.m2
-    height = 12 / max(float(np.mean(np.diff(links.start))), 1)
+    pull, m2 = abs(links.matrix()).sum(axis=1), run.softest_m2()
+    source = np.abs(run.source.values(len(D))) if run.source else np.zeros(1)
+    height = _HEIGHT / max(float(np.mean(np.diff(links.start))), 1)
     root = math.sqrt(max(m2, 0) ** 2 + 4 * coupling * height)
     furthest = math.sqrt(4 * height / (root + max(m2, 0)) - min(m2, 0) / coupling)
+    furthest += mode_of(m2, coupling, source.max()) - mode_of(m2, coupling, 0)
     reaches = np.full(len(diagonals), 1.0) / width_of(diagonals, coupling)
-    np.maximum.at(reaches, kind, furthest * pull * scale)
+    np.maximum.at(reaches, kind, (furthest * pull + source) * scale)
     rule = _rule(tuple(diagonals.tolist()), tuple(reaches.astype(np.float32).tolist()), coupling)
     return rule, kind.astype(np.int32), scale

@@ -3,69 +3,36 @@
 The type of the plan selects what is compiled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from numba.extending import overload
 
-from lhmc_cli.compiled.cache import INLINE, kernel, piece
-from lhmc_cli.compiled.vectors import LANES, first, fma, load, peek, put, shuffle, splat, store
+from lhmc_cli.compiled.cache import INLINE, by_type, kernel, piece
+from lhmc_cli.compiled.vectors import (
+    LANES,
+    Real,
+    first,
+    fma,
+    load,
+    peek,
+    put,
+    shuffle,
+    splat,
+    store,
+)
 from lhmc_cli.simulate.kernels import rows, sites
+from lhmc_cli.simulate.kernels.stencils import (
+    EvenOdd,
+    Hops,
+    Lex,
+    Ordered,
+    Random,
+    RandomLex,
+    RandomLexLanes,
+    Stencil,
+)
 from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
-
-
-class Lex(NamedTuple):
-    shape: tuple[int, ...]
-    n: int
-    across: np.ndarray  # for each row, the positions of the neighbouring rows
-    noise: np.ndarray
-
-
-class EvenOdd(NamedTuple):
-    shape: tuple[int, ...]
-    n: int
-    across: np.ndarray
-    noise: np.ndarray
-    parity: np.ndarray
-
-
-class RandomLex(NamedTuple):
-    """The field is moved so that the sweep's first site sits at position 0."""
-
-    shape: tuple[int, ...]
-    n: int
-    across: np.ndarray
-    noise: np.ndarray
-    origin: np.ndarray  # the site now at position 0
-    source: np.ndarray
-
-
-class Ordered(NamedTuple):
-    table: np.ndarray
-    noise: np.ndarray
-
-
-class Lanes(NamedTuple):
-    table: np.ndarray
-    noise: np.ndarray
-
-
-class RandomLexLanes(NamedTuple):
-    """As ``RandomLex``, with an origin for each lane."""
-
-    table: np.ndarray
-    noise: np.ndarray
-    shape: tuple[int, ...]
-    hops: np.ndarray  # x + 2^k along each axis, for 2^k below its extent, the largest first
-    origin: np.ndarray  # (d, 8)
-
-
-class Random(NamedTuple):
-    shape: tuple[int, ...]
-    n: int
-    across: np.ndarray
-    noise: np.ndarray
-    picks: np.ndarray
 
 
 class Meters(NamedTuple):
@@ -84,11 +51,9 @@ class Meters(NamedTuple):
     fourth: bool
 
 
-def _sweep(plan: Any, field: Any, flat: Any, state: Any, weights: Any) -> None:
-    raise NotImplementedError("compiled only")
-
-
-def _move(plan: Any, field: Any, spare: Any, state: Any, draw: bool) -> Any:
+def _sweep(
+    plan: Stencil, field: np.ndarray, flat: np.ndarray, state: np.ndarray, weights: Hops
+) -> None:
     raise NotImplementedError("compiled only")
 
 
@@ -103,26 +68,29 @@ def _choose_sweep(plan, field, flat, state, weights):  # type: ignore[no-untyped
     return lambda plan, field, flat, state, weights: sweep(plan, field, state, weights)
 
 
-@overload(_move, jit_options=INLINE)
-def _choose_move(plan, field, spare, state, draw):  # type: ignore[no-untyped-def]
-    def move(plan, field, spare, state, draw):  # type: ignore[no-untyped-def]
-        rows.move_origin(plan, field, spare, state, draw)
-        return spare, field
+@piece
+def _stay(
+    plan: Stencil, field: np.ndarray, spare: np.ndarray, state: np.ndarray, draw: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    return field, spare
 
-    if plan.instance_class is RandomLex:
-        return move
-    if plan.instance_class is RandomLexLanes:
-        return lambda plan, field, spare, state, draw: sites.move_origins(
-            plan, field, spare, state, draw
-        )
-    return lambda plan, field, spare, state, draw: (field, spare)
+
+@by_type(
+    dict.fromkeys(get_args(Stencil), _stay)
+    | {RandomLex: rows.move_origin, RandomLexLanes: sites.move_origins}
+)
+def _move(
+    plan: Stencil, field: np.ndarray, spare: np.ndarray, state: np.ndarray, draw: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The array that has the field once its origin is moved, and the other."""
+    raise NotImplementedError("compiled only")
 
 
 _swap4, _swap2, _swap1 = (shuffle(*(i ^ k for i in range(LANES))) for k in (4, 2, 1))
 
 
 @piece
-def _record(out: np.ndarray, k: int, total: Any) -> None:
+def _record(out: np.ndarray, k: int, total: Real) -> None:
     """The lanes are partial sums of one chain, or the sums of eight."""
     if out.ndim == 1:
         total = total + _swap4(total, total)
@@ -133,7 +101,7 @@ def _record(out: np.ndarray, k: int, total: Any) -> None:
 
 
 @piece
-def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
+def _bond(field: np.ndarray, meters: Meters, b: int) -> Real:
     count, stride = field.shape
     difference, total = meters.bond_differences[b], splat(0.0)
     how, then = (
@@ -144,7 +112,7 @@ def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
         base = peek(meters.bond_rows, b * count + row)
         for j in range(0, stride, LANES):
             here = load(field, row * stride + j)
-            there = rows.rotated(field, base, j, how) if how[0] else load(field, base + j)
+            there = rows.rotated(field, base, j, how) if how.shift else load(field, base + j)
             if difference:
                 here = there = here - there
             total = fma(here, there, total)
@@ -154,7 +122,7 @@ def _bond(field: np.ndarray, meters: Meters, b: int) -> Any:
 
 @kernel
 def advance(
-    plan: Any,
+    plan: Stencil,
     field: np.ndarray,
     flat: np.ndarray,
     spare: np.ndarray,
@@ -167,7 +135,7 @@ def advance(
 ) -> bool:
     """Take len(out) steps, and say whether the field has ended up in ``spare``.
 
-    ``flat`` is the field as one row. ``weights`` has a row (keep, hop, kick) for each sweep.
+    ``flat`` is the field as one row. ``weights`` has a row of ``Hops`` for each sweep.
     """
     home = field.ctypes.data
     bonds, probes = len(meters.bond_shifts), len(meters.probes)
@@ -175,7 +143,7 @@ def advance(
         for _ in range(every):
             for w in range(len(weights)):
                 field, spare = _move(plan, field, spare, state, True)
-                _sweep(plan, field, flat, state, (weights[w, 0], weights[w, 1], weights[w, 2]))
+                _sweep(plan, field, flat, state, Hops(weights[w, 0], weights[w, 1], weights[w, 2]))
         _record(out[step], 0, field_sum(field))
         for b in range(bonds):
             _record(out[step], 1 + b, _bond(field, meters, b))

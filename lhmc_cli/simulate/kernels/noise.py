@@ -3,12 +3,12 @@
 The generator is Blackman and Vigna's (arXiv:1805.01407). Its state is a (4, 8) array of uint64.
 """
 
-from typing import Any
-
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import LANES, fma, load, reinterpret, splat, sqrt, store
+from lhmc_cli.compiled.vectors import LANES, Real, Word, fma, load, reinterpret, splat, sqrt, store
+
+Generator = tuple[Word, Word, Word, Word]
 
 _ONE = 0x3FF0000000000000  # the bits of 1.0
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # of √½
@@ -51,12 +51,12 @@ _COS = (
 
 
 @piece
-def _rotate(x: Any, k: int) -> Any:
+def _rotate(x: Word, k: int) -> Word:
     return (x << k) | (x >> (64 - k))
 
 
 @piece
-def xoshiro(s: Any) -> Any:
+def xoshiro(s: Generator) -> tuple[Word, Generator]:
     """The next word of each lane, and the next state."""
     s0, s1, s2, s3 = s
     word = _rotate(s0 + s3, 23) + s0
@@ -65,24 +65,24 @@ def xoshiro(s: Any) -> Any:
 
 
 @piece
-def _open(state: np.ndarray) -> Any:
+def open_state(state: np.ndarray) -> Generator:
     return load(state, 0), load(state, LANES), load(state, 2 * LANES), load(state, 3 * LANES)
 
 
 @piece
-def _close(state: np.ndarray, s: Any) -> None:
+def close_state(state: np.ndarray, s: Generator) -> None:
     for i in range(4):
         store(state, i * LANES, s[i])
 
 
 @piece
-def _one_to_two(word: Any) -> Any:
+def _one_to_two(word: Word) -> Real:
     """The top 52 bits as a number in [1, 2)."""
     return reinterpret((word >> 12) | _ONE)
 
 
 @piece
-def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
+def _polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
     total = splat(coefficients[0])
     for i in range(1, len(coefficients)):
         total = fma(total, x, coefficients[i])
@@ -90,7 +90,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
 
 
 @piece
-def radius_squared(word: Any) -> Any:
+def radius_squared(word: Word) -> Real:
     """−2 ln u for u in (0, 1], written as 2^k f with f in [√½, √2)."""
     bits = reinterpret(2.0 - _one_to_two(word)) + (_ONE - _ROOT_HALF)
     k = reinterpret((bits >> 52) | _TWO_52) - (2.0**52 + 1023)
@@ -100,7 +100,7 @@ def radius_squared(word: Any) -> Any:
 
 
 @piece
-def on_circle(radius: Any, word: Any) -> Any:
+def on_circle(radius: Real, word: Word) -> tuple[Real, Real]:
     """The angle is πx for x in [−½, ½), and half a turn more if the word's lowest bit is set."""
     x = _one_to_two(word) - 1.5
     signed = reinterpret(reinterpret(radius) ^ (word << 63))
@@ -113,7 +113,7 @@ def normals(state: np.ndarray, out: np.ndarray, count: int) -> None:
 
     Two short loops, because one long one is more than the processor can overlap.
     """
-    s = _open(state)
+    s = open_state(state)
     for i in range(0, count, 2 * LANES):
         word, s = xoshiro(s)
         store(out, i, radius_squared(word))
@@ -122,14 +122,14 @@ def normals(state: np.ndarray, out: np.ndarray, count: int) -> None:
         cosine, sine = on_circle(sqrt(load(out, i)), word)
         store(out, i, cosine)
         store(out, i + LANES, sine)
-    _close(state, s)
+    close_state(state, s)
 
 
 @piece
 def uniforms(state: np.ndarray, out: np.ndarray, count: int) -> None:
     """Fill out up to count, rounded up to 8, with numbers in [0, 1)."""
-    s = _open(state)
+    s = open_state(state)
     for i in range(0, count, LANES):
         word, s = xoshiro(s)
         store(out, i, _one_to_two(word) - 1.0)
-    _close(state, s)
+    close_state(state, s)

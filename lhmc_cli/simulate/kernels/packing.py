@@ -23,6 +23,22 @@ def find_levels(
 
 
 @kernel
+def permute(
+    start: np.ndarray,
+    entries: np.ndarray,
+    order: np.ndarray,
+    place: np.ndarray | None,
+    out: np.ndarray,
+) -> None:
+    """The entries of the rows in ``order``, end to end; with ``place``, renumbered by it."""
+    n = 0
+    for i in order:
+        for k in range(start[i], start[i + 1]):
+            out[n] = entries[k] if place is None else place[entries[k]]
+            n += 1
+
+
+@kernel
 def find_packs(
     start: np.ndarray,
     neighbour: np.ndarray,
@@ -33,7 +49,7 @@ def find_packs(
     position: np.ndarray,
     mask: np.ndarray,
 ) -> int:
-    """Fill the last four as ``linked.Packs`` has them, and return the number of packs.
+    """Fill the last four as ``Packs`` has them, and return the number of packs.
 
     A pack ends when it is full, at a BLOCK, at another kind of site, or at a neighbour of its own.
     """

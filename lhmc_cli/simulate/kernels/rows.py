@@ -4,13 +4,14 @@ A row is the last axis, padded with zeros to a multiple of eight. Each function 
 φ′ = keep·φ + hop·ΣF + kick·π, in the order of its scheme.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
 from lhmc_cli.compiled.vectors import (
     LANES,
+    Real,
     first,
     fma,
     load,
@@ -22,6 +23,7 @@ from lhmc_cli.compiled.vectors import (
     where_less,
 )
 from lhmc_cli.simulate.kernels.noise import normals, uniforms
+from lhmc_cli.simulate.kernels.stencils import EvenOdd, Hops, Lex, RandomLex, Rows
 
 BLOCK = 512  # sites' worth of noise made at a time, to stay in the first-level cache
 
@@ -31,7 +33,7 @@ _last = shuffle(*[7] * 8)
 
 
 @piece
-def _across(plan: Any, field: np.ndarray, row: int, j: int, total: Any) -> Any:
+def _across(plan: Rows, field: np.ndarray, row: int, j: int, total: Real) -> Real:
     """``total`` plus the neighbours in the other rows."""
     count = 2 * len(plan.shape) - 2  # known to the compiler, which unrolls the loop
     for k in range(count):
@@ -40,7 +42,7 @@ def _across(plan: Any, field: np.ndarray, row: int, j: int, total: Any) -> Any:
 
 
 @piece
-def _scan(b: Any, t: float) -> Any:
+def _scan(b: Real, t: float) -> Real:
     """y_i = b_i + t y_(i−1) within a vector, in three steps."""
     b = fma(t, _up1(0.0, b), b)
     b = fma(t * t, _up2(0.0, b), b)
@@ -48,7 +50,7 @@ def _scan(b: Any, t: float) -> Any:
 
 
 @piece
-def _ends(n: int) -> Any:
+def _ends(n: int) -> tuple[int, Real, Real]:
     """The start of a row's last vector, and masks there for the real sites and the last site."""
     tail = (n - 1) // LANES * LANES
     real = where_less(ramp(), n - tail, 1.0, 0.0)
@@ -56,7 +58,7 @@ def _ends(n: int) -> Any:
 
 
 @piece
-def lex(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
+def lex(plan: Lex | RandomLex, field: np.ndarray, state: np.ndarray, weights: Hops) -> None:
     """All that a site needs is known in advance but its left neighbour: a linear recurrence."""
     keep, hop, kick = weights
     n, noise = plan.n, plan.noise
@@ -85,7 +87,7 @@ def lex(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
 
 
 @piece
-def even_odd(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
+def even_odd(plan: EvenOdd, field: np.ndarray, state: np.ndarray, weights: Hops) -> None:
     """Here each lattice row is stored as two: its sites at even x, then those at odd x."""
     keep, hop, kick = weights
     n, noise = plan.n, plan.noise
@@ -114,16 +116,25 @@ def even_odd(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> N
                     store(field, base + j, new * real if j == tail else new)
 
 
+class Rotation(NamedTuple):
+    shift: int
+    n: int
+    straddle: int  # where a vector straddles the row's end
+    before: Real  # its lanes that lie before the end
+    tail: int
+    real: Real
+
+
 @piece
-def rotation(shift: int, n: int) -> Any:
-    """What ``rotated`` needs: where a vector straddles the row's end, and masks."""
+def rotation(shift: int, n: int) -> Rotation:
     straddle = (n - shift) // LANES * LANES
     tail, real, _ = _ends(n)
-    return shift, n, straddle, where_less(ramp(), n - shift - straddle, 1.0, 0.0), tail, real
+    before = where_less(ramp(), n - shift - straddle, 1.0, 0.0)
+    return Rotation(shift, n, straddle, before, tail, real)
 
 
 @piece
-def rotated(field: np.ndarray, base: int, j: int, how: Any) -> Any:
+def rotated(field: np.ndarray, base: int, j: int, how: Rotation) -> Real:
     """Sites j + shift, j + shift + 1, … (mod n) of the row at ``base``; zeros past its end."""
     shift, n, straddle, before, tail, real = how
     values = load(field, base + j + shift - (0 if j < straddle else n))
@@ -133,7 +144,9 @@ def rotated(field: np.ndarray, base: int, j: int, how: Any) -> Any:
 
 
 @piece
-def move_origin(plan: Any, field: np.ndarray, spare: np.ndarray, state: Any, draw: bool) -> None:
+def move_origin(
+    plan: RandomLex, field: np.ndarray, spare: np.ndarray, state: np.ndarray, draw: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Copy the field to ``spare``, translated to start at a random site, or else at site 0."""
     shape, origin, source = plan.shape, plan.origin, plan.source
     rows, stride = field.shape
@@ -158,3 +171,4 @@ def move_origin(plan: Any, field: np.ndarray, spare: np.ndarray, state: Any, dra
         base = peek(source, row) * stride
         for j in range(0, stride, LANES):
             store(spare, row * stride + j, rotated(field, base, j, how))
+    return spare, field

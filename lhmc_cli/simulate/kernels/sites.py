@@ -4,17 +4,16 @@ A row of ``plan.table`` is the position of a site and then of its neighbours. Th
 or of shape (V, 8) for eight chains that move together, one in each lane.
 """
 
-from typing import Any
-
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import LANES, floor, fma, get, peek, put, splat, where_less
+from lhmc_cli.compiled.vectors import LANES, Real, floor, fma, get, peek, put, splat, where_less
 from lhmc_cli.simulate.kernels.noise import normals, uniforms
+from lhmc_cli.simulate.kernels.stencils import Hops, Lanes, Ordered, Random, RandomLexLanes
 
 
 @piece
-def _update(field: np.ndarray, table: np.ndarray, i: int, pi: Any, weights: Any) -> None:
+def _update(field: np.ndarray, table: np.ndarray, i: int, pi: Real, weights: Hops) -> None:
     """eq:d20. The last neighbour is the one most likely to have only just changed."""
     keep, hop, kick = weights
     width = table.shape[1]
@@ -27,7 +26,9 @@ def _update(field: np.ndarray, table: np.ndarray, i: int, pi: Any, weights: Any)
 
 
 @piece
-def in_order(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
+def in_order(
+    plan: Ordered | Lanes | RandomLexLanes, field: np.ndarray, state: np.ndarray, weights: Hops
+) -> None:
     table, noise = plan.table, plan.noise
     block = len(noise)
     for start in range(0, len(table), block):
@@ -38,7 +39,7 @@ def in_order(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> N
 
 
 @piece
-def at_random(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> None:
+def at_random(plan: Random, field: np.ndarray, state: np.ndarray, weights: Hops) -> None:
     """V hits, each at a site of its own choosing and with fresh noise.
 
     Neighbours come from the table of rows, since one of sites would not stay in the cache.
@@ -67,7 +68,9 @@ def at_random(plan: Any, field: np.ndarray, state: np.ndarray, weights: Any) -> 
 
 
 @piece
-def move_origins(plan: Any, field: np.ndarray, spare: np.ndarray, state: Any, draw: bool) -> Any:
+def move_origins(
+    plan: RandomLexLanes, field: np.ndarray, spare: np.ndarray, state: np.ndarray, draw: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Translate each lane to start at a random site of its own, or else at site 0.
 
     Each pass moves the lanes whose shift has one binary digit set, from one array to the other.

@@ -1,15 +1,29 @@
-"""The loop over steps for ``linked.py``: sweep, then measure."""
+"""The loop over steps for ``linked.py``: make each move, then measure."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lhmc_cli.compiled.cache import kernel, piece
-from lhmc_cli.compiled.vectors import LANES, fma, get, lane_sum, load, put, splat, store
-from lhmc_cli.simulate.kernels.linked import differences, sweep
+from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, put, splat, store
+from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
+from lhmc_cli.simulate.kernels.linked import Rule, Sweep, swept
+from lhmc_cli.simulate.kernels.plans import Plan, differences
 from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
+from lhmc_cli.simulate.kernels.updates import Weights
 
 KEYS = ("rejected", "sum", "square", "fourth", "links")
+_REJECTED, _SUM, _SQUARE, _FOURTH, _LINKS, _FIRST_SHIFT = range(len(KEYS) + 1)
+FORWARD, BACKWARD, CLUSTERS = range(3)
+
+
+class Moves(NamedTuple):
+    """The kind of each move in a step, and the ``Weights`` of those that are sweeps."""
+
+    kind: np.ndarray
+    keep: np.ndarray
+    zeta: np.ndarray
+    kick: np.ndarray
 
 
 class Gauges(NamedTuple):
@@ -23,7 +37,7 @@ class Gauges(NamedTuple):
 
 
 @piece
-def _write(out: np.ndarray, k: int, total: Any) -> None:
+def _write(out: np.ndarray, k: int, total: Real) -> None:
     """Lanes are partial sums of one chain, or the sums of eight."""
     if out.ndim == 1:
         out[k] += lane_sum(total)
@@ -31,40 +45,51 @@ def _write(out: np.ndarray, k: int, total: Any) -> None:
         put(out, k, get(out, k) + total)
 
 
+@piece
+def _measure(plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray) -> None:
+    _write(out, _SUM, field_sum(field))
+    if gauges.square:
+        _write(out, _SQUARE, power_sum(field, 2))
+    if gauges.fourth:
+        _write(out, _FOURTH, power_sum(field, 4))
+    if gauges.excess.size:
+        total = splat(0.0)
+        for i in range(0, field.size, LANES):
+            total = fma(load(gauges.excess, i) * load(field, i), load(field, i), total)
+        _write(out, _LINKS, total)
+        _write(out, _LINKS, 0.5 * differences(plan, field))
+    for k in range(len(gauges.shifts)):
+        products = 0.0 * get(field, 0)
+        for i in range(gauges.shifts.shape[1]):
+            products = fma(get(field, i), get(field, gauges.shifts[k, i]), products)
+        _write(out, _FIRST_SHIFT + k, products)
+    for k in range(len(gauges.probes)):
+        _write(out, _FIRST_SHIFT + len(gauges.shifts) + k, probe(field, gauges.probes, k))
+
+
 @kernel
 def take_steps(
-    plan: Any,
-    rule: Any,
+    plan: Plan,
+    rule: Rule,
+    bonds: Bonds | None,
     field: np.ndarray,
     state: np.ndarray,
-    weights: np.ndarray,
+    moves: Moves,
     every: int,
     gauges: Gauges,
     out: np.ndarray,
     snapshots: np.ndarray,
 ) -> None:
-    """Take len(out) steps, adding to ``out``. ``weights`` has a row for each sweep of a cycle."""
+    """Take len(out) steps, adding to ``out``. Without ``bonds`` no clusters are compiled."""
     for step in range(len(out)):
-        for n in range(every * len(weights)):
-            w = weights[n % len(weights)]
-            _write(out[step], 0, sweep(plan, rule, field, state, (w[0], w[1], w[2], w[3])))
-        _write(out[step], 1, field_sum(field))
-        if gauges.square:
-            _write(out[step], 2, power_sum(field, 2))
-        if gauges.fourth:
-            _write(out[step], 3, power_sum(field, 4))
-        if gauges.excess.size:
-            total = splat(0.0)
-            for i in range(0, field.size, LANES):
-                total = fma(load(gauges.excess, i) * load(field, i), load(field, i), total)
-            _write(out[step], 4, total)
-            _write(out[step], 4, 0.5 * differences(plan, field))
-        for k in range(len(gauges.shifts)):
-            products = 0.0 * get(field, 0)
-            for i in range(gauges.shifts.shape[1]):
-                products = fma(get(field, i), get(field, gauges.shifts[k, i]), products)
-            _write(out[step], 5 + k, products)
-        for k in range(len(gauges.probes)):
-            _write(out[step], 5 + len(gauges.shifts) + k, probe(field, gauges.probes, k))
+        for n in range(every * len(moves.kind)):
+            m = n % len(moves.kind)
+            if moves.kind[m] != CLUSTERS:
+                weights = Weights(moves.keep[m], moves.zeta[m], moves.kick[m])
+                sweep = Sweep(weights, moves.kind[m] == FORWARD)
+                _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
+            elif bonds is not None:
+                flip_signs(bonds, field, state)
+        _measure(plan, field, gauges, out[step])
         for i in range(0, field.size if len(snapshots) else 0, LANES):
             store(snapshots, step * field.size + i, load(field, i))

@@ -1,15 +1,13 @@
 """Sums over a whole field, eight numbers at a time. Its padding holds zeros."""
 
-from typing import Any
-
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import LANES, fma, load, splat
+from lhmc_cli.compiled.vectors import LANES, Real, fma, load, splat
 
 
 @piece
-def field_sum(field: np.ndarray) -> Any:
+def field_sum(field: np.ndarray) -> Real:
     """Two running sums, to halve the wait for each addition."""
     total, other = splat(0.0), splat(0.0)
     for i in range(0, field.size, 2 * LANES):  # may read the zeros past the end
@@ -18,7 +16,7 @@ def field_sum(field: np.ndarray) -> Any:
 
 
 @piece
-def probe(field: np.ndarray, probes: np.ndarray, k: int) -> Any:
+def probe(field: np.ndarray, probes: np.ndarray, k: int) -> Real:
     total = splat(0.0)
     for i in range(0, field.size, LANES):
         total = fma(load(probes, k * field.size + i), load(field, i), total)
@@ -26,7 +24,7 @@ def probe(field: np.ndarray, probes: np.ndarray, k: int) -> Any:
 
 
 @piece
-def power_sum(field: np.ndarray, power: int) -> Any:
+def power_sum(field: np.ndarray, power: int) -> Real:
     """Σφ² or Σφ⁴."""
     total = splat(0.0)
     for i in range(0, field.size, LANES):

@@ -1,7 +1,7 @@
 """NPZ: our own tables in the layout of lhmc-formats(5), and anyone's arrays."""
 
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.formats.npy import array_size, explained, read_array
-from lhmc_cli.streams.output import Output, size
+from lhmc_cli.streams.output import Output, Streamed, size
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Coded, Table, as_column, coded, to_text
 
@@ -117,10 +117,17 @@ def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 parts = isinstance(value, list) and value and isinstance(value[0], np.ndarray)
                 if parts and len({piece.dtype for piece in value}) == 1:
-                    header = {"descr": value[0].dtype.str, "fortran_order": False}
-                    npy.write_array_header_1_0(member, {**header, "shape": (sum(map(len, value)),)})
-                    for piece in value:
-                        member.write(piece.tobytes())
+                    _write_pieces(member, value[0].dtype.str, (sum(map(len, value)),), value)
+                elif isinstance(value, Streamed):
+                    _write_pieces(member, "<f8", value.shape, value.pieces)
                 else:
                     array = np.concatenate(value) if parts else np.asarray(value)
                     npy.write_array(member, array, allow_pickle=False)
+
+
+def _write_pieces(
+    member: IO[bytes], dtype: str, shape: tuple[int, ...], pieces: Iterable[np.ndarray]
+) -> None:
+    npy.write_array_header_1_0(member, {"descr": dtype, "fortran_order": False, "shape": shape})
+    for piece in pieces:
+        member.write(piece.tobytes())

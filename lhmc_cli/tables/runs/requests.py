@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model import ranges
+from lhmc_cli.model.action import bare_mass_squared
 from lhmc_cli.model.geometry import Network, network
 from lhmc_cli.model.observables import Observable, check_meaning, parse_observable
 from lhmc_cli.model.parse import MASSES, parse_run
@@ -20,6 +22,9 @@ from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.table import Table, from_records, listing, to_number
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.stages import has_matrices
+
+if TYPE_CHECKING:
+    from lhmc_cli.simulate.pilots import Pilots
 
 HINT = "give -m and the other options of a run, or a table of runs as FILE or on stdin"
 
@@ -164,9 +169,14 @@ def _overridden(own: dict[str, str], options: dict[str, str]) -> dict[str, str]:
     if "zeta" in options:
         cells.pop("tuning", None)
         cells.pop("sweeps", None)
-    elif set(options) & {"d", "L", "scheme", "lambda", "geometry"} and "fixed" not in own.get(
-        "tuning", "fixed"
-    ):
+    elif set(options) & {
+        "d",
+        "L",
+        "scheme",
+        "lambda",
+        "geometry",
+        "clusters",
+    } and "fixed" not in own.get("tuning", "fixed"):
         cells["zeta"] = own["tuning"]
     if "scheme" in options and "sweeps" in cells:  # the spacing stays, though a step may not
         sweeps = to_number(cells["sweeps"]) or 0
@@ -213,15 +223,30 @@ def _rows(
         yield f"{table.where(row)}: ", {name: cell for name, cell in cells.items() if cell}, exact
 
 
-def with_best(request: Request, max_seconds: float, rounded: bool = True) -> Request:
+def with_best(
+    request: Request, max_seconds: float, rounded: bool = True, pilots: "Pilots | None" = None
+) -> Request:
     """The request with its ζ found, if that is still to do."""
     run, observable = request.run, request.observable
     if run.zetas:
         return request
-    if run.quartic:
-        from lhmc_cli.simulate import pilot_best
+    if pilots and not run.linear:
+        from lhmc_cli.simulate.best import best_step
 
-        return replace(request, run=pilot_best(run, observable))
+        return replace(request, run=best_step(run, observable, pilots))
     from lhmc_cli.exact.optimum import search
 
     return replace(request, run=search(run, observable, max_seconds, rounded))
+
+
+def as_released(request: Request, from_mu: bool) -> Request:
+    """As checkpoints of format 2 knew it: at c by default, and with a rough m² for a given μ."""
+    run = request.run
+    if run.quartic and from_mu:
+        m2 = bare_mass_squared(
+            run.geometry, run.lattice, run.mass, run.quartic.coupling, rough=True
+        )
+        run = replace(run, quartic=replace(run.quartic, m2=m2))
+    if run.tuning == "auto":
+        run = replace(run, zetas=(run.tuned("c"),), tuning="c")
+    return replace(request, run=run)

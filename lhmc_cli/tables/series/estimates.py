@@ -15,7 +15,9 @@ from lhmc_cli.analysis.linearise import Undefined, circular, function_of
 from lhmc_cli.analysis.weights import reweighted
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.model.runs import COLUMNS
+from lhmc_cli.model.tunings import too_brief
 from lhmc_cli.streams.output import Output
+from lhmc_cli.streams.table import to_number
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.series.chains import Quantity
 from lhmc_cli.tables.series.samples import Discard, angle_doubt, kept, samples, weights_of
@@ -97,6 +99,14 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     return Output(list(dict.fromkeys(names)), blocks)
 
 
+def _frozen(cells: dict, n: int) -> str | None:
+    """For one of our runs. An observable can look sound while the energy has yet to change."""
+    zetas = [to_number(part) for part in str(cells.get("zeta")).split("/")]
+    if "scheme" not in cells or not all(zeta is not None and 0 < zeta <= 2 for zeta in zetas):
+        return None
+    return too_brief(list(filter(None, zetas)), float(cells.get("sweeps") or len(zetas)), n)
+
+
 def _cells(item: _Item, analysis: Analysis, label: str) -> dict:
     each = [analysis.discard.cuts(quantity) for quantity in item.of.values()]
     cuts = [max(own) for own in zip_longest(*each, fillvalue=0)]
@@ -107,6 +117,9 @@ def _cells(item: _Item, analysis: Analysis, label: str) -> dict:
     first = next(iter(parts.values()))
     weights = weights_of(first)
     flags = [flag for quantity in item.of.values() for flag in quantity.flags]
+    if doubt := _frozen(item.cells, sum(map(len, first))):
+        flags.append("frozen")
+        feedback.warn(f"{label}: frozen: {doubt}")
     try:
         series = {name: samples(own) for name, own in parts.items()}
         for name, own in item.of.items():

@@ -1,0 +1,93 @@
+"""The best step for a run that has no exact A, from pilot runs."""
+
+import math
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.model.observables import Observable, as_observable
+from lhmc_cli.model.runs import Run
+from lhmc_cli.model.tunings import Zeta
+from lhmc_cli.simulate.jobs import check_run, warming
+from lhmc_cli.simulate.pilots import Pilots, reduced, time_of
+from lhmc_cli.simulate.warm_up import cluster_steps, local_sweeps
+
+_UPDATES, _STEPS = 3e8, (1000, 50_000)  # in the pilot at each ζ
+_DROPPED = 10  # one step in so many, while the chain forgets the ζ of its warm-up
+_GRID = 0.5  # in x = ln(ζ/(2 − ζ)); it starts at about ζ = 0.6
+_ENERGY_TIMES, _FEWEST_BATCHES = 4, 100  # a batch must outlast the tail that the energy leaves
+# The scan goes down from ζ near 2. It ends once ln τ is this far above the least and rising, but
+# not above this x, where noise can look the same.
+_GIVE_UP, _NOISY = 1.5, 2
+
+# With clusters τ hardly grows with the size, so a small lattice will do.
+_CLUSTER_SITES, _CLUSTER_STEPS = 4096, 6000
+_CLUSTER_ZETAS = (1.3, 1.6, 1.75, 1.85)
+_CLUSTER_SWEEPS = (1, 2, 3, 5)
+_CLUSTER_COST = 0.8  # in sweeps; a number and no timing, so that the choice is the same anywhere
+
+
+def _zeta(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
+    steps = int(np.clip(_UPDATES / (run.lattice.volume * run.every), *_STEPS))
+    state = pilots.series(warming(run, False), (observable,), None, local_sweeps(run, pilots)[0])[0]
+    # The grid goes through c, and as near to 2 as a pilot can see the slow modes.
+    c, top = run.tuned("c"), math.log(steps / _DROPPED)
+    grid = np.arange(math.log(c.value / c.gap) % _GRID - 2 * _GRID, top, _GRID)
+
+    def log_time(trial: Run) -> float:
+        series = pilots.series(trial, (observable,), state, steps)[1][0]
+        batch = int(min(_ENERGY_TIMES / trial.zetas[0].gap, steps / _FEWEST_BATCHES))
+        noise = (batch / steps) ** 0.5  # which counts against a ζ
+        return math.log(time_of(series[steps // _DROPPED :], batch)) + noise
+
+    logs: list[float] = []
+    with feedback.progress("searching zeta", len(grid)) as advance:
+        for x in grid[::-1]:
+            trial = replace(run, zetas=(Zeta.of(float(f"{2 / (1 + math.exp(-x)):.6g}")),))
+            logs.insert(0, pilots.answer("time", partial(log_time, trial), trial, observable))
+            advance(1)
+            if logs[0] > min(logs) + _GIVE_UP and logs[0] > logs[1] and x < _NOISY:
+                break
+    grid, i = grid[-len(logs) :], int(np.argmin(logs))
+    x = grid[i]
+    if 0 < i < len(logs) - 1:  # the vertex of a parabola through three points
+        curvature = logs[i - 1] + logs[i + 1] - 2 * logs[i] + 1e-12
+        x += _GRID / 2 * (logs[i - 1] - logs[i + 1]) / curvature
+    return [round(2 - float(f"{2 / (1 + math.exp(x)):.3g}"), 9)]
+
+
+def _step_with_clusters(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
+    """The least τ_int for its cost: first over ζ, and then over the sweeps in a step."""
+    local = {term.kind for term in observable.terms} & {"site", "spectrum"}
+    run = run if local else reduced(run, _CLUSTER_SITES)
+    steps = int(np.clip(_UPDATES / 3 / run.lattice.volume, _STEPS[0], _CLUSTER_STEPS))
+    warm_up = cluster_steps(run, pilots)[0]
+    state = pilots.series(warming(run, True), (observable,), None, warm_up)[0]
+
+    @cache
+    def cost(zeta: float, sweeps: int) -> float:
+        trial = replace(run, zetas=(Zeta.of(zeta),) * sweeps, every=1)
+        series = pilots.series(trial, (observable,), state, steps)[1][0]
+        return time_of(series) * (trial.sweeps + _CLUSTER_COST)
+
+    zeta = min(_CLUSTER_ZETAS, key=lambda zeta: cost(zeta, _CLUSTER_SWEEPS[2]))
+    return [zeta] * min(_CLUSTER_SWEEPS, key=partial(cost, zeta))
+
+
+def best_step(run: Run, observable: Observable, pilots: Pilots) -> Run:
+    untuned = replace(run, zetas=(), tuning="best")
+    check_run(run, (observable,), 1)
+    find = partial(_step_with_clusters if run.clusters else _zeta, untuned, observable, pilots)
+    return replace(
+        untuned, zetas=tuple(map(Zeta.of, pilots.answer("best", find, untuned, observable)))
+    )
+
+
+def pilot_best(run: Run, observable: Observable | str | np.ndarray = "mag2") -> Run:
+    """The run with the ζ at which short pilot runs find the least A.
+
+    With clusters they choose the number of sweeps in a step too, for the least A in equal time.
+    """
+    return best_step(run, as_observable(observable, run.lattice), Pilots())

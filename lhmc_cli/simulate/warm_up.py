@@ -1,0 +1,121 @@
+"""How long an interacting field is thermalised, from pilot runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from lhmc_cli import feedback
+from lhmc_cli.model.observables import Observable, as_observable
+from lhmc_cli.model.runs import Run
+from lhmc_cli.model.schemes import Scheme
+from lhmc_cli.simulate.jobs import WARM_ZETA, Job, warming
+from lhmc_cli.simulate.pilots import Pilots, halved, reduced, time_of
+from lhmc_cli.simulate.start import burn_in_steps
+
+_PILOT_SITES = 2**14  # a larger grid is first judged from two smaller ones
+_FIRST_SWEEPS, _FIRST_CLUSTER_STEPS = 512, 48  # that a pilot drops; it then doubles its length
+_MOST_UPDATES, _MOST_STEPS = 1e9, 2**20  # in a pilot's last stretch
+_SEEN, _SEEN_WITH_CLUSTERS = 64, 16  # lengths of τ_int in which a pilot has shown it
+_TIMES = 20  # of τ_int in a warm-up, which leaves exp(−20) of the start
+_LEAST_SWEEPS, _ROUNDING = 200, 100
+# Between two lattices, a τ_int that grows by this factor is critical, unless it is so short that
+# it is the energy's own at WARM_ZETA. Otherwise it is only doubled, for safety.
+_GROWTH, _ENERGY_TIME, _SAFETY = 1.7, 15, 2
+_ENOUGH = 8  # lengths of the time that the susceptibility implies
+_WORTH_CLUSTERS = 150  # that time, in sweeps at ζ = 1, from which clusters gain over threefold
+
+
+class Relaxation(NamedTuple):
+    tau: float  # the slower of |M| and S, in steps
+    seen: bool
+    susceptibility: float  # the variance of |M|
+
+
+def _in_colours(run: Run, clusters: bool) -> Run:
+    """Fixed orders relax alike, and this is the quickest."""
+    kind = "random" if run.scheme.kind == "random" and not clusters else "colour"
+    return warming(replace(run, scheme=Scheme(kind, kind)), clusters)
+
+
+def _relaxation(run: Run, pilots: Pilots) -> Relaxation:
+    def find() -> tuple:
+        watched: tuple[Observable, ...] = tuple(
+            as_observable(n, run.lattice) for n in ("abs-mag", "energy")
+        )
+        steps, needed = (
+            (_FIRST_CLUSTER_STEPS, _SEEN_WITH_CLUSTERS) if run.clusters else (_FIRST_SWEEPS, _SEEN)
+        )
+        state = pilots.series(run, watched, None, steps)[0]
+        while True:
+            steps *= 2
+            state, series = pilots.series(run, watched, state, steps)
+            tau = max(map(time_of, series))
+            seen = steps >= needed * tau
+            if seen or steps * run.lattice.volume > _MOST_UPDATES or steps >= _MOST_STEPS:
+                return tau, seen, float(series[0].var())
+
+    return Relaxation(*pilots.answer("relaxation", find, run))
+
+
+def local_sweeps(run: Run, pilots: Pilots) -> tuple[int, bool]:
+    """At WARM_ZETA, from the ordered start; and whether the pilot was long enough to tell."""
+    whole = _in_colours(run, False)
+    small = reduced(whole, _PILOT_SITES)
+    tau, seen, _ = _relaxation(small, pilots)
+    if small != whole:
+        critical = tau > max(_GROWTH * _relaxation(halved(small), pilots).tau, _ENERGY_TIME)
+        tau *= (max(whole.lattice.shape) / max(small.lattice.shape)) ** 2 if critical else _SAFETY
+    return _ROUNDING * math.ceil(max(_TIMES * tau, _LEAST_SWEEPS) / _ROUNDING), seen
+
+
+def cluster_steps(run: Run, pilots: Pilots) -> tuple[int, Relaxation]:
+    found = _relaxation(_in_colours(run, True), pilots)
+    return math.ceil(_TIMES * max(found.tau, 3)), found
+
+
+def _warm_up(run: Run, pilots: Pilots, checked: bool) -> tuple[int, int]:
+    """Local sweeps, and steps with clusters before them.
+
+    Clusters settle the lattice itself in a few dozen steps, and so show its susceptibility χ. A
+    local update needs at least χ(2 − ζ)/2ζs² sweeps to move M, where s² is one site's variance.
+    """
+    sweeps, sure = (0, False) if run.clusters else local_sweeps(run, pilots)
+    steps = 0
+    if checked:
+        needed, found = cluster_steps(run, pilots)
+        at_one = found.susceptibility * run.stiffness / 2
+        if not sure or sweeps < _ENOUGH * at_one * WARM_ZETA.gap / WARM_ZETA.value:
+            steps, sure = needed, found.seen
+        if at_one > _WORTH_CLUSTERS and not run.clusters:
+            feedback.note(
+                f"{run}: M moves slowly here, and --clusters would be several times faster"
+            )
+    lengths = [f"{steps} steps with clusters"] * bool(steps)
+    lengths += [f"{sweeps * len(run.scheme.directions)} sweeps"] * bool(sweeps)
+    feedback.note(f"{run}: thermalising for {' and '.join(lengths)}")
+    if not sure:
+        feedback.warn(f"{run}: the pilot run did not settle, so that may be too few; add --discard")
+    return sweeps, steps
+
+
+def prepared(jobs: Sequence[Job], pilots: Pilots, checked: bool = True) -> list[Job]:
+    """With a warm-up wherever there is no exact start, and a note of how each run starts.
+
+    Checkpoints of format 2 began with one that was not ``checked`` on the lattice itself.
+    """
+    plans = {}
+    for run in dict.fromkeys(job.run for job in jobs if job.start == "equilibrium"):
+        if run.quartic:
+            plans[run] = _warm_up(run, pilots, checked)
+        elif not (run.geometry.gridded or run.precision().factor_fits):
+            count = burn_in_steps(run.precision())
+            feedback.note(
+                f"{run}: Q is too large to factor, so each chain has a burn-in of "
+                f"{count} Chebyshev steps"
+            )
+    return [
+        replace(job, warm_up=sweeps, settling=steps)
+        for job in jobs
+        for sweeps, steps in [plans.get(job.run, (0, 0))]
+    ]
