@@ -36,13 +36,17 @@ class Links(NamedTuple):
         return float(np.abs(self.weight).sum()) / len(self.diagonal)
 
     def matrix(self) -> Any:
-        """W, as SciPy holds it."""
+        """W, as SciPy holds it: a copy, since SciPy sorts and merges entries in place."""
         from scipy.sparse import csr_array
 
-        return csr_array(
-            (np.ascontiguousarray(self.weight), self.neighbour, self.start),
-            (len(self.diagonal),) * 2,
-        )
+        entries = self.weight, self.neighbour, self.start
+        return csr_array(entries, (len(self.diagonal),) * 2, copy=True)
+
+    def merged(self) -> "Links":
+        """With each site's neighbours in order, and listed once."""
+        W = self.matrix()
+        W.sum_duplicates()
+        return Links(W.indptr.astype(np.int32), W.indices.astype(np.int32), W.data, self.diagonal)
 
 
 @dataclass(frozen=True)

@@ -107,7 +107,7 @@ def too_brief(zetas: Sequence[float], sweeps: float, n: int) -> str | None:
         return None
     return (
         f"the energy takes some {1 / rate:.3g} measurements to relax, so {n} are too few to trust "
-        f"any error; give -n {_RELAXATIONS / rate:.2g}, a smaller -z, or a step such as -z 9x2/1"
+        f"any error; give -n {math.ceil(_RELAXATIONS / rate)}, a smaller -z, or -z 9x2/1"
     )
 
 

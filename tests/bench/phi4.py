@@ -93,14 +93,16 @@ def candidates(L, m2):
     """For each algorithm, its settings: functions from a count to that many values of |Σφ|."""
     run = partial(make_run, d=2, L=L, m2=m2, lam=LAMBDA)
     neighbours, phi = run().lattice.neighbours(), np.full(L * L, 0.5)
-    metropolis_wolff(phi, neighbours, m2, 500, 2, 2, 1.5, rng)
+    metropolis_wolff(phi, neighbours, m2, 300, 2, 2, 1.5, rng)
 
     state, measured = None, (as_observable("abs-mag", run().lattice),)
 
-    def ours(scheme, zeta, n):
+    def ours(scheme, zeta, clusters, n):
         """Like its peers, it goes on with one field that is already thermalised."""
         nonlocal state
-        job = Job(run(scheme=scheme, zeta=zeta), measured, range(1), 1, "cold", 0, n)
+        job = Job(
+            run(scheme=scheme, zeta=zeta, clusters=clusters), measured, range(1), 1, "cold", 0, n
+        )
         state = state or replace(first_state(job), fields=phi[None].copy())
         state, values = step(job, state, n)
         return L * values.ravel()
@@ -111,9 +113,9 @@ def candidates(L, m2):
     def hybrid(length, h, n):
         return hmc(phi.reshape(L, L), m2, n, length, round(length / h * (L / 32) ** 0.5), rng)
 
-    zetas = [round(2 - c / L, 3) for c in (2.5, 4)]
+    steps = ("1.6", "2x1.75", "2x1.85", "3x1.85", "3x2/1.5")
     return {
-        "lhmc": {f"{s}, ζ = {z}": partial(ours, s, z) for s in ("lex", "even-odd") for z in zetas},
+        "lhmc": {f"-z {z}": partial(ours, "even-odd", z, True) for z in steps},
         "Wolff": {
             f"{s} + {c}": partial(clusters, s, c)
             for s, c in [(1, 1), (1, 2), (1, 4), (2, 2), (2, 6)]
@@ -146,18 +148,21 @@ def timed(work, n):
 def independent_samples():
     """Each is tuned on short runs at L up to 64, and the winner is then measured afresh."""
     choice = {}
-    for L, m2 in [(32, -0.7), *((L, -0.721) for L in (16, 32, 64, 128, 256))]:
+    for L, m2 in ((L, -0.721) for L in (32, 64, 128, 256, 512)):
         cells, costs, means = [], {}, []
         for name, settings in candidates(L, m2).items():
             if L <= 64:
                 choice[name] = np.argmin([cost(work, L / 32, 2)[0] for work in settings.values()])
+            if name == "HMC" and L > 128:  # it is seven times slower than Wolff there, and falling
+                cells.append("")
+                continue
             label, work = list(settings.items())[choice[name]]
-            costs[name], error, found = cost(work, max(6, L / 4))
+            costs[name], error, found = cost(work, max(6, L / 6))
             cells.append(f"{costs[name]:.3g} ± {error:.0%} ({label})")
             means.append((found.mean, found.mean_err))
         for mean, error in means:  # all three must sample one distribution
             assert abs(mean - means[0][0]) < 5 * np.hypot(error, means[0][1]), means
-        yield L, m2, *cells, min(costs["Wolff"], costs["HMC"]) / costs["lhmc"]
+        yield L, m2, *cells, min(costs["Wolff"], costs.get("HMC", np.inf)) / costs["lhmc"]
 
 
 def updates():
@@ -172,6 +177,6 @@ if __name__ == "__main__":
     table("Nanoseconds per update on 256²", ["scheme", "φ⁴", "free", "ratio"], updates())
     table(
         "Milliseconds per independent sample of abs-mag",
-        ["L", "m²", "lhmc", "Metropolis + Wolff", "HMC", "better peer / lhmc"],
+        ["L", "m²", "lhmc --clusters", "Metropolis + Wolff", "HMC", "better peer / lhmc"],
         independent_samples(),
     )

@@ -115,6 +115,21 @@ def test_a_finished_run_extends_to_one_long_run():
     assert call(f"{SHORT} -n 100 --checkpoint run.ckpt").raw == call(f"{SHORT} -n 100").raw
 
 
+def test_a_checkpoint_from_the_earlier_default_resumes_as_it_began():
+    shutil.copy(FORMATS / "2" / "ordered.ckpt", "run.ckpt")
+    line = "lhmc-simulate -d 2 -L 4 --m2 -1 --lambda 0.01 --seed 1 -n 30"
+    assert call(f"{line} --checkpoint run.ckpt").raw == call(f"{line} -z c").raw
+
+
+def test_a_stored_checkpoint_with_pilots_and_fields():
+    shutil.copy(FORMATS / "3" / "clusters.ckpt", "run.ckpt")
+    line = "lhmc-simulate -d 2 -L 4 --m2 -1 --lambda 1 -z best --clusters --seed 1 -n 30"
+    line += " --save-every 5"
+    resumed = call(f"{line} --save-field a.npz --checkpoint run.ckpt")
+    assert "resuming" in resumed.err and resumed.raw == call(f"{line} --save-field b.npz").raw
+    assert Path("a.npz").read_bytes() == Path("b.npz").read_bytes()
+
+
 @pytest.mark.parametrize("version", ["1", "2"])
 def test_a_stored_checkpoint_extends_and_then_opens_again(version):
     command = "lhmc-simulate -L 8 -m 1 -s even-odd -o mag2,energy --start cold --seed 1"
@@ -148,6 +163,8 @@ def test_format_1_knows_best_by_its_unrounded_digits():
     with closing(sqlite3.connect("run.ckpt")) as db:
         for table in ("settings", "states", "blocks"):
             db.execute(f"ALTER TABLE {table} DROP COLUMN checksum")
+        for table in ("pilots", "snapshots"):
+            db.execute(f"DROP TABLE {table}")
         db.execute("PRAGMA user_version = 1")
         db.execute("UPDATE settings SET parameters = ?", [fingerprint(jobs, 5)])
         db.commit()

@@ -1,10 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from lhmc_cli.exact import autocorrelation
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import simulate
-from tests.tools import fails, run
+from tests.brute import AnyBrute, box
+from tests.tools import call, fails, refuses, run
 
 
 def test_the_output_depends_on_the_seed_and_the_run_alone():
@@ -58,3 +61,47 @@ def test_the_final_field_is_saved():
 )
 def test_refusals(options, words, status):
     fails(f"lhmc-simulate -L 8 -m 1 {options}", words, status=status)
+
+
+def test_a_step_spelled_short():
+    for tool in ("exact", "simulate -n 5 --seed 1"):
+        assert (
+            call(f"lhmc-{tool} -L 8 -m 1 -z 3x2/c").raw
+            == call(f"lhmc-{tool} -L 8 -m 1 -z 2/2/2/c").raw
+        )
+    refuses("lhmc-exact -m 1 -z 0x2", "count from 1")
+
+
+@pytest.mark.parametrize("checkpoint", ["", "--checkpoint run.ckpt"])
+def test_saved_fields_belong_to_their_measurements(checkpoint):
+    line = f"lhmc-simulate -L 4x6 -m 1 -o mag --chains 17 --discard 3 --seed 1 {checkpoint}"
+    saving = "--save-field f.npz --save-every 4"
+    call(f"{line} -n 10 {saving}")
+    series = call(f"{line} -n 21 {saving}")
+    saved = np.load("f.npz")
+    assert saved["field"].shape == (17, 5, 4, 6) and saved["field_sweep"].tolist() == [
+        7,
+        11,
+        15,
+        19,
+        23,
+    ]
+    wanted = series.column("mag").reshape(17, 21)[:, 3::4]
+    assert saved["field"].sum(axis=(2, 3)) / 24**0.5 == pytest.approx(wanted)
+    assert series.raw == call(f"{line.removesuffix(checkpoint)} -n 21").raw
+
+
+def test_a_run_that_is_too_long_says_so_and_ends_in_time():
+    line = "lhmc-simulate -d 2 -L 128 -m 1 --seed 1 --checkpoint run.ckpt"
+    call("lhmc-simulate -d 2 -L 128 -m 1 -n 1")
+    short = call(f"{line} -n 1e12 --max-time 0.5")
+    assert "will take roughly" in short.err and "--max-time ended the run" in short.err
+    assert call(f"{line} -n {len(short.rows) + 5}").rows[:-5] == short.rows
+
+
+def test_walls_hold_a_negative_mass_squared():
+    exact = call("lhmc-exact --boundary fixed -L 8 --m2 -0.05 -z 1.3")
+    Path("runs.csv").write_bytes(exact.raw)
+    brute = AnyBrute("lex", box((8,), "fixed") - 0.05 * np.eye(8), [1.3])
+    assert call("lhmc-exact runs.csv").column("A") == pytest.approx([brute.A("mag2")])
+    refuses("lhmc-simulate --boundary fixed -L 8 --m2 -0.2", "not positive definite")

@@ -122,3 +122,11 @@ def test_the_tunings_on_a_graph():
     assert exponential_time(make_run(graph=W, m=0.3, zeta=1.2)) == pytest.approx(
         -1 / np.log(radius)
     )
+
+
+def test_the_fill_tells_a_solid_from_a_sheet():
+    """The bandwidths are 961 and 480."""
+    solid, sheet = (
+        make_run(boundary="fixed", L=L, m=0.3).precision() for L in ("260x31x31", "480x480")
+    )
+    assert sheet.factor_fits and not solid.factor_fits

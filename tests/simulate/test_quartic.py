@@ -1,15 +1,16 @@
 """φ⁴ against known answers. A correct program fails a pull of 4.5 once in 10⁵, and so this file,
-with about 100 of them, once in 1000 seeds.
+with about 140 of them, once in 700 seeds.
 """
 
 import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from lhmc_cli.analysis import derive, estimate
 from lhmc_cli.model import make_run
-from lhmc_cli.simulate import pilot_best, simulate
+from lhmc_cli.simulate import pilot_best, pilots, simulate, warm_up
 from tests.brute import random_graph
 from tests.tools import ROOT, call, refuses
 
@@ -21,9 +22,10 @@ def agrees(found, value, error=0.0):
     return abs(found.mean - value) < 4.5 * np.hypot(found.mean_err, error)
 
 
+@pytest.mark.parametrize("clusters", [False, True])
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: " ".join(list(row.values())[:3]))
-def test_the_transfer_matrix(row):
-    run = make_run(L=row["L"], m2=row["m2"], lam=row["lambda"], zeta=1.3)
+def test_the_transfer_matrix(row, clusters):
+    run = make_run(L=row["L"], m2=row["m2"], lam=row["lambda"], zeta=1.3, clusters=clusters)
     for name, series in simulate(run, "phi2,phi4,mag2,energy", n=20_000, chains=8, seed=1).items():
         assert agrees(estimate(series), float(row[name])), name
 
@@ -75,12 +77,13 @@ def test_the_first_measurement_is_in_equilibrium():
     assert agrees(later, first.mean(), first.std() / 160**0.5)
 
 
+@pytest.mark.parametrize("lam", [1e-4, 1e-8])
 @pytest.mark.parametrize("start", ["cold", "hot"])
-def test_no_site_is_left_behind_when_the_field_rolls_into_a_distant_well(start):
-    run = make_run(d=2, L=16, m2=-1, lam=1e-4, zeta=1.9)
+def test_no_site_is_left_behind_when_the_field_rolls_into_a_distant_well(start, lam):
+    run = make_run(d=2, L=16, m2=-1, lam=lam, zeta=1.9)
     series = simulate(run, "phi2,accept", n=500, discard=2500, seed=1, start=start)
     assert series["accept"].mean() > 0.99
-    assert series["phi2"].mean() > 0.6e4  # 1e4 in one domain, and 0.7e4 in two
+    assert series["phi2"].mean() > 0.6 / lam  # 1/λ in one domain, and 0.7/λ in two
 
 
 def test_no_coupling_is_the_free_field():
@@ -125,7 +128,60 @@ def test_the_hartree_mass_solves_its_equation():
         ("lhmc-simulate -L 8 --m2 -1", "--lambda"),
         ("lhmc-simulate -L 8 -m 1 --lambda -1", "lambda must lie"),
         ("lhmc-simulate -L 8 -m 1 --m2 1", "--m2"),
+        ("lhmc-simulate -L 8 --m2 -1 --lambda 1e-100", "lambda must be at least"),
     ],
 )
 def test_refusals(command, words):
     refuses(command, words)
+
+
+def test_the_default_is_sound_in_the_ordered_phase():
+    line = "lhmc-simulate -d 2 -L 16 --m2 -1 --lambda 0.01 -o abs-mag --seed 1"
+    Path("auto.csv").write_bytes(call(line).raw)
+    [row] = call("lhmc-acf auto.csv").rows
+    assert abs(float(row["mean"]) - 159.538) < 4.5 * float(row["mean_err"]) < 0.05
+    frozen = call(f"{line} -z c")
+    Path("c.csv").write_bytes(frozen.raw)
+    assert "to relax" in frozen.err and "frozen" in call("lhmc-acf c.csv").rows[0]["flag"]
+    assert make_run(**POINT | {"zeta": "auto"}) == make_run(**POINT | {"zeta": "c"})
+
+
+def test_a_warm_up_that_is_too_short_for_the_lattice_gets_clusters(monkeypatch):
+    """As if the pilots on smaller lattices had missed that it is critical."""
+    monkeypatch.setattr(warm_up, "local_sweeps", lambda run, pilots: (200, True))
+    line = "lhmc-simulate -d 2 -L 128 --lambda 0.5 -s even-odd -n 1 --seed 1"
+    near, far = call(f"{line} --m2 -0.721"), call(f"{line} --m2 -0.3")
+    assert "steps with clusters and 200 sweeps" in near.err and "--clusters" in near.err
+    assert "thermalising for 200 sweeps" in far.err and "clusters" not in far.err
+
+
+def test_links_that_pull_harder_than_the_diagonal():
+    series = simulate(
+        make_run(precision=[[1, -10], [-10, 1]], m2=0, lam=0.1, zeta=1.9),
+        "phi2,accept",
+        n=20_000,
+        seed=1,
+    )
+    x = np.linspace(8, 11, 600)
+    square = x[:, None] ** 2 + x**2
+    action = square / 2 - 10 * np.outer(x, x) + 0.025 * (x[:, None] ** 4 + x**4)
+    assert agrees(
+        estimate(series["phi2"]), np.average(square / 2, weights=np.exp(action.min() - action))
+    )
+    assert series["accept"].mean() > 0.99
+
+
+def test_a_checkpoint_keeps_the_pilots(monkeypatch):
+    line = (
+        "lhmc-simulate -d 2 -L 8 --m2 -0.7 --lambda 0.5 -z best --clusters --seed 1 --checkpoint a"
+    )
+    first = call(f"{line} -n 20")
+    monkeypatch.setattr(pilots, "_known", {})
+    monkeypatch.delattr(pilots.Pilots, "series")
+    assert call(f"{line} -n 40").rows[:20] == first.rows
+
+
+def test_the_bare_mass_of_a_large_graph_is_exact():
+    grid = make_run(d=2, L=56, boundary="open", mu=0.05, lam=0.5)
+    weights = grid.geometry.links(grid.lattice).matrix()
+    assert make_run(graph=weights, mu=0.05, lam=0.5).m2 == pytest.approx(grid.m2, rel=1e-8)

@@ -27,10 +27,21 @@ def bonds_of(links: Links, source: np.ndarray, place: np.ndarray, gridded: bool)
     rising = [np.diff(own.reshape(-1, LANES)) == 1 for own in (later, earlier)]
     values, sign = aligned(len(along)), aligned(len(along))
     values[0] = 1
-    run, parent = np.zeros((2, len(along)), np.uint32)
+    run, parent = aligned(len(along)).view(np.uint64), np.zeros(len(along), np.uint32)
     straight = np.all(rising[0] & rising[1], axis=1).view(np.uint8)
     return Bonds(
-        place, along, later, earlier, strength, straight, values, run, parent, sign, aligned(LANES)
+        place,
+        along,
+        later,
+        earlier,
+        strength,
+        straight,
+        values,
+        run,
+        parent,
+        sign,
+        aligned(LANES),
+        np.zeros(2 * len(later) + 2, np.uint32),
     )
 
 

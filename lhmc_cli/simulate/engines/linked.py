@@ -68,6 +68,7 @@ class Linked:
         if run.quartic:
             from lhmc_cli.simulate.engines.maps import fitted
 
+            links = links.merged()
             self.rule, kind, scale = fitted(run, links)
         self.order = order = _storage_order(run, links, kind)
         self.place = np.empty(volume, np.int32)

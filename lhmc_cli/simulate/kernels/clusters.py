@@ -23,6 +23,8 @@ from lhmc_cli.simulate.kernels.noise import (
 )
 
 WORD = 64  # links whose bonds are drawn together; the lists are padded to whole words
+# For each byte of bonds, how many runs have begun up to each of its nodes.
+_BREAKS = np.cumsum(~np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1, axis=1, dtype=np.uint64)
 
 
 class Bonds(NamedTuple):
@@ -39,6 +41,7 @@ class Bonds(NamedTuple):
     parent: np.ndarray
     sign: np.ndarray  # of each run
     products: np.ndarray
+    pairs: np.ndarray  # of runs that are still to be joined
 
 
 @piece
@@ -48,10 +51,9 @@ def _label_runs(bonds: Bonds, state: np.ndarray) -> int:
     for i in range(0, len(bonds.along), LANES):
         word, s = xoshiro(s)
         pull = load(bonds.along, i) * load(values, i) * load(values, i - 1)
-        broken = ~less_bits(radius_squared(word), pull)
-        for lane in range(LANES):
-            count += broken >> lane & 1
-            poke(bonds.run, i + lane, count)
+        row = LANES * less_bits(radius_squared(word), pull)
+        store(bonds.run, i, load(_BREAKS, row) + count)
+        count += int(np.int64(peek(_BREAKS, row + LANES - 1)))
     close_state(state, s)
     return count + 1
 
@@ -69,12 +71,16 @@ def _root(parent: np.ndarray, run: int) -> int:
 def _join(parent: np.ndarray, a: int, b: int) -> None:
     first, second = _root(parent, a), _root(parent, b)
     root = min(first, second)
-    for run in (first, second, a, b):
+    for run in (max(first, second), a, b):
         poke(parent, run, root)
 
 
 @piece
-def _join_runs(bonds: Bonds, state: np.ndarray) -> None:
+def _adopt(bonds: Bonds, state: np.ndarray) -> int:
+    """Make the earliest run that each is bound to its parent. Most have just one, and so need no
+    search and no branch. Any other goes into ``pairs``, and their number is returned.
+    """
+    pending = 0
     s, values = open_state(state), bonds.values
     for start in range(0, len(bonds.strength), WORD):
         bound = 0
@@ -92,9 +98,14 @@ def _join_runs(bonds: Bonds, state: np.ndarray) -> None:
         while bound:
             k = start + trailing_zeros(bound)
             bound &= bound - 1
-            a, b = peek(bonds.later, k), peek(bonds.earlier, k)
-            _join(bonds.parent, peek(bonds.run, a), peek(bonds.run, b))
+            child = np.uint32(peek(bonds.run, peek(bonds.later, k)))
+            new, old = np.uint32(peek(bonds.run, peek(bonds.earlier, k))), peek(bonds.parent, child)
+            poke(bonds.parent, child, min(old, new))
+            poke(bonds.pairs, 2 * pending, old)
+            poke(bonds.pairs, 2 * pending + 1, new)
+            pending += (old != child) & (old != new)
     close_state(state, s)
+    return pending
 
 
 @piece
@@ -103,7 +114,11 @@ def draw_signs(bonds: Bonds, state: np.ndarray) -> None:
     runs = _label_runs(bonds, state)
     for run in range(runs):
         poke(bonds.parent, run, run)
-    _join_runs(bonds, state)
+    pending = _adopt(bonds, state)
+    for run in range(runs):
+        poke(bonds.parent, run, peek(bonds.parent, peek(bonds.parent, run)))
+    for k in range(pending):
+        _join(bonds.parent, peek(bonds.pairs, 2 * k), peek(bonds.pairs, 2 * k + 1))
     uniforms(state, bonds.sign, runs)
     for run in range(0, runs, LANES):
         store(bonds.sign, run, where_less(load(bonds.sign, run), 0.5, -1.0, 1.0))
