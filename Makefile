@@ -35,7 +35,7 @@ lint: $(VENV)/dev
 	$(BIN)/mypy
 
 # One at a time with, say, `make bench BENCH=simulate`.
-BENCH ?= startup exact simulate phi4 graphs estimators acf reading
+BENCH ?= startup exact simulate phi4 graphs estimators acf masses reading
 bench: $(VENV)/bench
 	for name in $(BENCH); do $(BIN)/python -m tests.bench.$$name; done
 
@@ -43,6 +43,7 @@ verify: $(VENV)/tools
 	$(BIN)/python -m tests.claims.paper
 	$(BIN)/python -m tests.claims.phi4
 	$(BIN)/python -m tests.claims.defaults
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.fits
 
 man: $(VENV)/tools
 	$(BIN)/python man/options.py

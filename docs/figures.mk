@@ -88,9 +88,9 @@ $(F)/6b-exact.csv: $(RULES) | $(F)
 $(F)/6b-blocks.$(FIGURE): $(F)/6b-exact.csv
 	lhmc-plot $< --x B --logx --logy --out $@ --title 'local-lex:B, mag2, L=inf, m=0.25, ζ=c'
 
-# 7, 8. The interacting field: docs/phi4.md. `make verify` reads the same three tables.
-STUDY := $(F)/phi4-scaling.csv $(F)/phi4-critical.csv $(F)/phi4-binder.csv
-verify: $(STUDY)
+# 7, 8. The interacting field: docs/phi4.md. `make verify` reads the same tables.
+STUDY := $(F)/phi4-scaling.csv $(F)/phi4-critical.csv
+verify: $(STUDY) $(F)/phi4-collapse.csv
 
 $(STUDY): $(F)/phi4-%.csv: docs/study.py $(F)/stats $(RULES)
 	python $< $* $(STATS) > $@
@@ -106,8 +106,14 @@ $(F)/7a-phi4-d1.$(FIGURE) $(F)/7b-phi4-d2.$(FIGURE):
 	  --title 'mag2 along lines of constant physics, d=$(if $(findstring d1.,$@),1,2)'
 $(F)/8a-critical.$(FIGURE): $(F)/phi4-critical.csv
 	lhmc-plot $< --x L --y tau_int --by scheme --logx --logy --out $@ --title 'mag2, d=2, λ=0.5, m²=−0.721'
+COLLAPSE := --where observable=U --model scaling --x m2 --fix power=0
+$(F)/phi4-binder.csv: $(F)/stats $(RULES)
+	lhmc-simulate -d 2 -L 48,64,96 --m2 -0.733:-0.709:0.004 --lambda 0.5 -s even-odd -z 3x1.8 --clusters \
+	  -o mag2,mag4 -n $$((12000 * $(STATS))) --seed 8 -f npz | lhmc-acf --derive 'U=1-mag4/(3*mag2**2)' > $@
+$(F)/phi4-collapse.csv: $(F)/phi4-binder.csv
+	lhmc-fit $< $(COLLAPSE) --out $@
 $(F)/8b-binder.$(FIGURE): $(F)/phi4-binder.csv
-	lhmc-plot $< --x m2 --y U --by L --out $@ --title 'The Binder cumulant, d=2, λ=0.5'
+	lhmc-fit $< $(COLLAPSE) --residuals | lhmc-plot --out $@ --title 'The Binder cumulant, d=2, λ=0.5'
 
 # 9. Without periodic boundaries: docs/graphs.md.
 RUN9 := -m 0.1 -s lex,colour -o mag2

@@ -1,4 +1,4 @@
-"""The runs behind docs/phi4.md, as CSV: python docs/study.py scaling|critical|binder STATS."""
+"""The runs behind docs/phi4.md, as CSV: python docs/study.py scaling|critical STATS."""
 
 import csv
 import math
@@ -88,20 +88,9 @@ def critical():
     return [(critical_point, seed, *point) for seed, point in enumerate(points, 200)]
 
 
-def binder_point(seed, L, m2):
-    run = make_run(scheme="even-odd", L=L, zeta=2 - 3.2 / L, **CRITICAL | {"m2": m2})
-    U = derive("1 - mag4 / (3 * mag2**2)", series(run, "mag2,mag4", 8e8, seed))
-    return [{"L": L, "m2": m2, "U": U.mean, "U_err": U.mean_err}]
-
-
-def binder():
-    points = product([16, 32, 64], [-0.735, -0.728, -0.721, -0.714, -0.707])
-    return [(binder_point, seed, *point) for seed, point in enumerate(points, 300)]
-
-
 if __name__ == "__main__":
     STATS = int(sys.argv[2])
-    tasks = {"scaling": scaling, "critical": critical, "binder": binder}[sys.argv[1]]()
+    tasks = {"scaling": scaling, "critical": critical}[sys.argv[1]]()
     with ThreadPoolExecutor(2) as pool:
         rows = [row for part in pool.map(lambda task: task[0](*task[1:]), tasks) for row in part]
     writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests.tools import ROOT, run
 
-COMMON = {"", "errors", "feedback", "machine"}
+COMMON = {"", "errors", "feedback", "machine", "workers"}
 LAYERS = {
     "model": set(),
     "compiled": set(),
@@ -64,9 +64,12 @@ def test_each_method_has_a_file_of_its_name():
 
 def test_the_docs_list_the_public_names():
     recipes = (ROOT / "docs" / "recipes.md").read_text()
-    for layer in ("model", "exact", "simulate", "analysis"):
-        names = importlib.import_module(f"lhmc_cli.{layer}").__all__
-        assert f"from lhmc_cli.{layer} import {', '.join(names)}\n" in recipes
+    listed = {}
+    for layer, names in re.findall(r"from lhmc_cli\.(\w+) import (.*)", recipes):
+        listed.setdefault(layer, set()).update(names.split(", "))
+    assert set(listed) == {"model", "exact", "simulate", "analysis"}
+    for layer, names in listed.items():
+        assert names == set(importlib.import_module(f"lhmc_cli.{layer}").__all__)
 
 
 def test_an_installed_wheel_runs_and_writes_nothing_beside_itself():

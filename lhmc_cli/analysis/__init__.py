@@ -4,5 +4,16 @@ from lhmc_cli.analysis.estimate import Estimate, estimate
 from lhmc_cli.analysis.fitting import Fit, fit
 from lhmc_cli.analysis.lags import Correlation, correlation
 from lhmc_cli.analysis.linearise import derive
+from lhmc_cli.analysis.scaling import Collapse, collapse
 
-__all__ = ["Correlation", "Estimate", "Fit", "correlation", "derive", "estimate", "fit"]
+__all__ = [
+    "Collapse",
+    "Correlation",
+    "Estimate",
+    "Fit",
+    "collapse",
+    "correlation",
+    "derive",
+    "estimate",
+    "fit",
+]

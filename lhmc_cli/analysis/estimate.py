@@ -9,7 +9,7 @@ import numpy as np
 from lhmc_cli.analysis import diagnostics, windows
 from lhmc_cli.analysis.autoregression import Spectrum, spectrum_at_zero
 from lhmc_cli.analysis.rhat import rhat
-from lhmc_cli.analysis.series import Chains, Places, as_chains, standardise
+from lhmc_cli.analysis.series import Chains, Places, Series, as_chains, standardise
 from lhmc_cli.analysis.weights import dominated, mean, reweighted
 from lhmc_cli.errors import LhmcError
 
@@ -114,7 +114,7 @@ def analyse(
         "weights": None if weights is None else dominated(weights),
         "negative": None if value > 0 else "2A + 1 is not positive, so this method has failed",
     }
-    mean_err = series.scale * math.sqrt(closed / (n - min(closed, n / 2))) if closed > 0 else nan
+    mean_err = _error(series, closed)
     flags = {name: why for name, why in doubts.items() if why}
     found = Estimate(n, series.mean, mean_err, (value - 1) / 2, error / 2, method, flags)
     if weights is not None:
@@ -125,6 +125,22 @@ def analyse(
     # Unless told, allow for a tail halfway, in ratio, from the time scale seen to the length.
     upper = spectrum.upper(tau_exp or math.sqrt(n * max(spectrum.value, 1)) / 4)
     return replace(found, A_upper=(max(upper, value + 2 * error) - 1) / 2, rhat=rhat(each))
+
+
+def _error(series: Series, value: float) -> float:
+    """Of the mean, from 2A + 1."""
+    n = series.n
+    return series.scale * math.sqrt(value / (n - min(value, n / 2))) if value > 0 else math.nan
+
+
+def error_of_mean(chains: Chains, method: str) -> float:
+    """That alone, with no diagnostics."""
+    series = standardise(chains)
+    if not series.scale or max(map(len, chains)) < _FEWEST:
+        return math.nan if series.scale else 0.0
+    if method in _WINDOWS:
+        return _error(series, _WINDOWS[method](series.chains, None)[0])
+    return _error(series, spectrum_at_zero(series.chains).value)
 
 
 def _each_reweighted(chains: Chains, weights: Chains) -> Chains:

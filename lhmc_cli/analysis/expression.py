@@ -1,4 +1,4 @@
-"""Arithmetic on named numbers, with its gradient. It is parsed, and never run as code."""
+"""Arithmetic on the means of named series, with its gradient. It is parsed, never run as code."""
 
 import ast
 import math
@@ -6,69 +6,120 @@ import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from lhmc_cli.errors import LhmcError
 
 _MAX_LENGTH = 2000
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+_MOMENTS = ("mean", "var", "sd")
+# A number, a function, or a name as a table has it: q[-1], p.x, corr:1/-1, or any in backticks.
+_TOKEN = re.compile(
+    r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[^\W\d]\w*\s*\("
+    r"|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*(?:\.\w+|\[[-\w, ]+\]|:-?\d+(?:/-?\d+\b(?!\.))*)*)"
+)
 # Each function with its derivative.
-_FUNCTIONS: dict[str, tuple[Callable[[float], float], Callable[[float], float]]] = {
-    "sqrt": (math.sqrt, lambda x: 0.5 / math.sqrt(x)),
-    "exp": (math.exp, math.exp),
-    "log": (math.log, lambda x: 1 / x),
-    "log2": (math.log2, lambda x: 1 / (x * math.log(2))),
-    "log10": (math.log10, lambda x: 1 / (x * math.log(10))),
-    "abs": (abs, lambda x: math.copysign(1, x)),
-    "sin": (math.sin, math.cos),
-    "cos": (math.cos, lambda x: -math.sin(x)),
-    "tan": (math.tan, lambda x: math.cos(x) ** -2),
-    "asin": (math.asin, lambda x: 1 / math.sqrt(1 - x * x)),
-    "acos": (math.acos, lambda x: -1 / math.sqrt(1 - x * x)),
-    "atan": (math.atan, lambda x: 1 / (1 + x * x)),
-    "sinh": (math.sinh, math.cosh),
-    "cosh": (math.cosh, math.sinh),
-    "tanh": (math.tanh, lambda x: 1 - math.tanh(x) ** 2),
-    "asinh": (math.asinh, lambda x: 1 / math.sqrt(x * x + 1)),
-    "acosh": (math.acosh, lambda x: 1 / math.sqrt(x * x - 1)),
-    "atanh": (math.atanh, lambda x: 1 / (1 - x * x)),
+_FUNCTIONS: dict[str, tuple[Callable, Callable]] = {
+    "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x)),
+    "exp": (np.exp, np.exp),
+    "log": (np.log, lambda x: 1 / x),
+    "log2": (np.log2, lambda x: 1 / (x * np.log(2))),
+    "log10": (np.log10, lambda x: 1 / (x * np.log(10))),
+    "abs": (np.abs, lambda x: np.copysign(1, x)),
+    "sin": (np.sin, np.cos),
+    "cos": (np.cos, lambda x: -np.sin(x)),
+    "tan": (np.tan, lambda x: np.cos(x) ** -2),
+    "asin": (np.arcsin, lambda x: 1 / np.sqrt(1 - x * x)),
+    "acos": (np.arccos, lambda x: -1 / np.sqrt(1 - x * x)),
+    "atan": (np.arctan, lambda x: 1 / (1 + x * x)),
+    "sinh": (np.sinh, np.cosh),
+    "cosh": (np.cosh, np.sinh),
+    "tanh": (np.tanh, lambda x: 1 - np.tanh(x) ** 2),
+    "asinh": (np.arcsinh, lambda x: 1 / np.sqrt(x * x + 1)),
+    "acosh": (np.arccosh, lambda x: 1 / np.sqrt(x * x - 1)),
+    "atanh": (np.arctanh, lambda x: 1 / (1 - x * x)),
 }
 # Each operator with its derivatives by the left and by the right operand.
-_OPERATORS: dict[type, tuple[Callable[[float, float], float], ...]] = {
+_OPERATORS: dict[type, tuple[Callable, ...]] = {
     ast.Add: (operator.add, lambda a, b: 1, lambda a, b: 1),
     ast.Sub: (operator.sub, lambda a, b: 1, lambda a, b: -1),
     ast.Mult: (operator.mul, lambda a, b: b, lambda a, b: a),
     ast.Div: (operator.truediv, lambda a, b: 1 / b, lambda a, b: -a / b / b),
     ast.Pow: (
-        math.pow,
-        lambda a, b: b * math.pow(a, b - 1),
-        lambda a, b: math.pow(a, b) * math.log(a),
+        np.power,
+        lambda a, b: b * np.power(a, b - 1),
+        lambda a, b: np.power(a, b) * np.log(a),
     ),
 }
 
 
 def identifier(name: str) -> str:
-    """How a column is written in an expression: abs-mag as abs_mag, and theta[1] as theta_1."""
+    """A plain way to write a column in an expression: abs-mag as abs_mag, theta[1] as theta_1."""
     return re.sub(r"\W+", "_", name).strip("_") if not name.isidentifier() else name
+
+
+def _meant(written: str, names: Iterable[str]) -> str | None:
+    """The name that is spelled exactly so, or else the only one with the same plain spelling."""
+    alike = [name for name in names if identifier(name) == identifier(written)]
+    exact = [name for name in alike if name.replace(" ", "") == written.replace(" ", "")]
+    if written in alike or len(exact) == 1:
+        return written if written in alike else exact[0]
+    if len(alike) > 1:
+        raise LhmcError(
+            f"{written} may be {alike[0]} or {alike[1]}; write it exactly, in backticks"
+        )
+    if not alike or written.isidentifier():
+        return next(iter(alike), None)
+    signs = [re.findall(r"-\d", name) for name in (written, alike[0])]
+    return alike[0] if signs[0] == signs[1] else None  # q[1] is not q[-1]
 
 
 class _Step(NamedTuple):
     """A function of earlier steps, with its derivative by each."""
 
-    function: Callable[..., float]
-    slopes: Sequence[Callable[..., float]]
-    operands: list["_Step | str | float"]
+    function: Callable
+    slopes: Sequence[Callable]
+    operands: list["_Node"]
+
+
+class _Mean(NamedTuple):
+    """Within it a name stands for each row's own value."""
+
+    operand: "_Node"
+
+
+_Node = _Step | _Mean | str | float
+Gradient = Mapping[object, Any]
+
+
+def _applied(operation: type, *operands: _Node) -> _Step:
+    function, *slopes = _OPERATORS[operation]
+    return _Step(function, slopes, list(operands))
+
+
+def _called(name: str, operand: _Node) -> _Node:
+    if name == "mean":
+        return _Mean(operand)
+    if name == "var":
+        return _Mean(_applied(ast.Pow, _applied(ast.Sub, operand, _Mean(operand)), 2.0))
+    if name == "sd":
+        return _called("sqrt", _called("var", operand))
+    return _Step(_FUNCTIONS[name][0], _FUNCTIONS[name][1:], [operand])
 
 
 class Expression:
+    """``names`` are as they were written."""
+
     def __init__(self, text: str) -> None:
         self.text = text
-        self.names: dict[str, None] = {}
+        self.names: list[str] = []
         try:
-            tree = ast.parse(
-                text.strip().replace("^", "**") if len(text) < _MAX_LENGTH else "", mode="eval"
+            plain = _TOKEN.sub(self._numbered, text).strip().replace("^", "**")
+            self.root = self._read(
+                ast.parse(plain if len(text) < _MAX_LENGTH else "", mode="eval").body
             )
-            self.root = self._read(tree.body)
         except LhmcError:
             raise
         except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
@@ -76,66 +127,95 @@ class Expression:
                 f"'{text[:60]}' is not arithmetic; write it as in 1-a/(3*b**2)"
             ) from None
 
-    def _read(self, node: ast.expr) -> _Step | str | float:
+    def _numbered(self, token: re.Match) -> str:
+        """Python's parser never sees a name, so lambda and q[-1] are names like any other."""
+        if not (name := token["quoted"] or token["name"]):
+            return token[0]
+        self.names += [name] * (name not in self.names)
+        return f" _{self.names.index(name)} "
+
+    def _read(self, node: ast.expr) -> _Node:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
             return float(node.value)
+        if isinstance(node, ast.Name):
+            return self.names[int(node.id[1:])]
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            function, *slopes = _OPERATORS[type(node.op)]
-            return _Step(function, slopes, [self._read(node.left), self._read(node.right)])
+            return _applied(type(node.op), self._read(node.left), self._read(node.right))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
-            return self._read(
-                ast.BinOp(
-                    ast.Constant(0),
-                    ast.Sub() if isinstance(node.op, ast.USub) else ast.Add(),
-                    node.operand,
-                )
-            )
+            operation = ast.Sub if isinstance(node.op, ast.USub) else ast.Add
+            return _applied(operation, 0.0, self._read(node.operand))
         if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
             name = re.sub("^arc", "a", re.sub("^ln$", "log", ast.unparse(node.func)))
-            if name in _FUNCTIONS:
-                return _Step(_FUNCTIONS[name][0], _FUNCTIONS[name][1:], [self._read(node.args[0])])
-        if re.fullmatch(r"\w+(\.\w+|\[[\w, ]+\])*", ast.unparse(node)):
-            self.names[name := identifier(ast.unparse(node))] = None
-            return name
+            if name in (*_FUNCTIONS, *_MOMENTS):
+                return _called(name, self._read(node.args[0]))
+        written = re.sub(r"\b_(\d+)\b", lambda match: self.names[int(match[1])], ast.unparse(node))
         raise LhmcError(
-            f"'{ast.unparse(node)[:60]}' is not allowed in an expression; use numbers, names, "
-            f"+ - * / ** and {', '.join(_FUNCTIONS)}"
+            f"'{written[:60]}' is not allowed in an expression; use numbers, names, "
+            f"+ - * / ** and {', '.join([*_MOMENTS, *_FUNCTIONS])}"
         )
 
-    def at(
-        self, means: Mapping[str, float], fixed: Mapping[str, float]
-    ) -> tuple[float, dict[str, float]]:
-        """The value, and the derivative by each of the means that it depends on."""
-        fixed = _CONSTANTS | dict(fixed)
-
-        def visit(step: _Step | str | float) -> tuple[float, dict[str, float]]:
-            if isinstance(step, str):
-                return (means[step], {step: 1.0}) if step in means else (fixed[step], {})
-            if not isinstance(step, _Step):
-                return step, {}
-            values, inner = zip(*map(visit, step.operands), strict=True)
-            gradient: dict[str, float] = defaultdict(float)
-            for slope, own in zip(step.slopes, inner, strict=True):
-                for name, derivative in own.items():
-                    gradient[name] += slope(*values) * derivative
-            return step.function(*values), gradient
-
-        try:
-            value, gradient = visit(self.root)
-        except (ArithmeticError, ValueError, RecursionError):
-            return math.nan, {}
-        return (
-            (value, gradient)
-            if all(map(math.isfinite, [value, *gradient.values()]))
-            else (math.nan, {})
-        )
-
-    def check(self, measured: Sequence[str], fixed: Iterable[str] = ()) -> None:
-        if unknown := [n for n in self.names if n not in (*measured, *fixed, *_CONSTANTS)]:
+    def columns(self, measured: Sequence[str], fixed: Iterable[str] = ()) -> dict[str, str]:
+        """From each of its names that is a column to that column. The rest must be ``fixed``."""
+        found = {name: own for name in self.names if (own := _meant(name, measured))}
+        if unknown := [n for n in self.names if n not in (*found, *fixed, *_CONSTANTS)]:
             raise LhmcError(
                 f"'{self.text}' needs {unknown[0]}, which is not among {', '.join(measured[:12])}"
             )
-        if not set(self.names) & set(measured):
+        if not found:
             raise LhmcError(
                 f"'{self.text}' depends on no column; name one of {', '.join(measured[:12])}"
             )
+        return found
+
+    def linearised(
+        self,
+        rows: Mapping[str, np.ndarray],
+        fixed: Mapping[str, float],
+        mean: Callable[[np.ndarray], float],
+    ) -> tuple[float, dict[object, tuple[float, np.ndarray]]]:
+        """The value; and for each mean that it depends on, the derivative and the series.
+
+        The key of a column's own mean is its name.
+        """
+        series: dict[object, np.ndarray] = dict(rows.items())
+        known: dict[int, tuple[Any, Gradient]] = {}  # var visits its operand twice
+
+        def average(values: Any) -> float:
+            return mean(values) if np.ndim(values) else values
+
+        def visit(node: _Node, by_row: bool) -> tuple[Any, Gradient]:
+            if isinstance(node, float):
+                return np.float64(node), {}
+            if isinstance(node, str):
+                if node not in rows:
+                    return np.float64((_CONSTANTS | dict(fixed))[node]), {}
+                return (rows[node], {}) if by_row else (np.float64(mean(rows[node])), {node: 1.0})
+            if id(node) not in known:
+                known[id(node)] = (
+                    of_mean(node) if isinstance(node, _Mean) else of_step(node, by_row)
+                )
+            return known[id(node)]
+
+        def of_mean(node: _Mean) -> tuple[Any, Gradient]:
+            values, inner = visit(node.operand, True)
+            gradient = {key: average(slope) for key, slope in inner.items()}
+            if np.ndim(values):
+                series[id(node)], gradient[id(node)] = values, 1.0
+            return np.float64(average(values)), gradient
+
+        def of_step(node: _Step, by_row: bool) -> tuple[Any, Gradient]:
+            values, inner = zip(*(visit(own, by_row) for own in node.operands), strict=True)
+            gradient: dict[object, Any] = defaultdict(float)
+            for slope, own in zip(node.slopes, inner, strict=True):
+                for key, derivative in own.items():
+                    gradient[key] = gradient[key] + slope(*values) * derivative
+            return node.function(*values), gradient
+
+        with np.errstate(all="ignore"):
+            try:
+                value, gradient = visit(self.root, False)
+            except RecursionError:
+                return math.nan, {}
+        if not all(map(math.isfinite, [value, *gradient.values()])):
+            return math.nan, {}
+        return float(value), {key: (float(slope), series[key]) for key, slope in gradient.items()}

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lhmc_cli.analysis.noise import Noise, response_of
+from lhmc_cli.analysis.series import as_numbers
 from lhmc_cli.errors import LhmcError
 
 # The power of x that each coefficient multiplies, or the name of a free shape.
@@ -18,32 +20,51 @@ MODELS: dict[str, dict[str, int | str]] = {
     "z": {"c": "z"},
     "linear": {"c0": 0, "c1": 1},
     "exp": {"c": "tau"},
+    "cosh": {"amplitude": "mass"},
 }
+DECAYS = ("exp", "cosh")
 
 
 class _Shape(NamedTuple):
-    """A term with one parameter p: its value, d(ln value)/dp, and the p to scan, given x."""
+    """A term with one parameter p: its value and its derivative, given x, p and the period; and
+    the p to scan, given x.
+    """
 
-    term: Callable[[np.ndarray, float], np.ndarray]
-    slope: Callable[[np.ndarray, float], np.ndarray]
+    term: Callable[[np.ndarray, float, float], np.ndarray]
+    slope: Callable[[np.ndarray, float, float], np.ndarray]
     scan: Callable[[np.ndarray], np.ndarray]
     what: str
 
 
+def state(t: np.ndarray, mass: float, period: float) -> np.ndarray:
+    """Of unit amplitude, on a circle or on a line."""
+    return np.exp(-mass * t) + (np.exp(-mass * (period - t)) if period < math.inf else 0)
+
+
+def state_slope(t: np.ndarray, mass: float, period: float) -> np.ndarray:
+    back = (period - t) * np.exp(-mass * (period - t)) if period < math.inf else 0
+    return -t * np.exp(-mass * t) - back
+
+
+def _decay_times(x: np.ndarray) -> np.ndarray:
+    return (np.ptp(x) or 1) * np.geomspace(0.02 / len(x), 1e4, 300)
+
+
 _POWER = _Shape(
-    lambda x, k: x ** float(-k),
-    lambda x, k: -np.log(x),
+    lambda x, k, _: x ** float(-k),
+    lambda x, k, _: -np.log(x) * x ** float(-k),
     lambda x: np.arange(-12.05, 12.1, 0.1),
     "exponent within ±12",
 )
 _DECAY = _Shape(
-    lambda x, tau: np.exp(-x / tau),
-    lambda x, tau: x / tau**2,
-    lambda x: (np.ptp(x) or 1) * np.geomspace(0.02 / len(x), 1e4, 300),
+    lambda x, tau, _: np.exp(-x / tau),
+    lambda x, tau, _: x / tau**2 * np.exp(-x / tau),
+    _decay_times,
     "decay time",
 )
-_SHAPES = {"k": _POWER, "z": _POWER, "tau": _DECAY}
-_LOW_P = 1e-3
+_STATE = _Shape(state, state_slope, lambda x: 1 / _decay_times(x)[::-5], "mass")
+_SHAPES = {"k": _POWER, "z": _POWER, "tau": _DECAY, "mass": _STATE}
+LOW_P = 1e-3
 _LARGE_RESIDUAL = 0.01
 
 
@@ -53,16 +74,21 @@ def parameter_names(model: str) -> list[str]:
     return [*MODELS[model], *(p for p in MODELS[model].values() if isinstance(p, str))]
 
 
-def _powers(model: str, values: Mapping[str, float], x: np.ndarray) -> dict[str, np.ndarray]:
+def _powers(
+    model: str, values: Mapping[str, float], x: np.ndarray, period: float
+) -> dict[str, np.ndarray]:
     terms = MODELS[model].items()
     return {
-        name: _SHAPES[p].term(x, values[p]) if isinstance(p, str) else x ** float(p)
+        name: _SHAPES[p].term(x, values[p], period) if isinstance(p, str) else x ** float(p)
         for name, p in terms
     }
 
 
-def model_curve(model: str, values: Mapping[str, float], x: np.ndarray) -> np.ndarray:
-    return np.sum([values[name] * term for name, term in _powers(model, values, x).items()], axis=0)
+def model_curve(
+    model: str, values: Mapping[str, float], x: np.ndarray, period: float = math.inf
+) -> np.ndarray:
+    terms = _powers(model, values, x, period).items()
+    return np.sum([values[name] * term for name, term in terms], axis=0)
 
 
 @dataclass(frozen=True)
@@ -78,31 +104,37 @@ class Fit:
     weighted: bool
     adequate: bool
     score: float  # AIC: among fits of the same data, lower is better
+    period: float = math.inf
+    inverted: bool = False  # whether the weights were the inverse of a covariance
 
     def curve(self, x: np.ndarray | Sequence[float]) -> np.ndarray:
-        return model_curve(self.model, self.values, np.asarray(x, float))
+        return model_curve(self.model, self.values, np.asarray(x, float), self.period)
 
 
 class _Problem:
     def __init__(
-        self, model: str, x: np.ndarray, y: np.ndarray, sigma: np.ndarray, fix: Mapping[str, float]
+        self,
+        model: str,
+        x: np.ndarray,
+        y: np.ndarray,
+        noise: Noise,
+        fix: Mapping[str, float],
+        period: float,
     ) -> None:
-        self.model, self.x, self.y, self.sigma, self.fix = model, x, y, sigma, fix
+        self.model, self.x, self.y, self.noise, self.fix = model, x, y, noise, fix
+        self.period = period
         self.free = [name for name in parameter_names(model) if name not in fix]
         self.exponent = next((name for name in self.free if name not in MODELS[model]), None)
 
     def residuals(self, values: Mapping[str, float]) -> np.ndarray:
-        return (self.y - model_curve(self.model, values, self.x)) / self.sigma
+        return self.noise.weighted(self.y - model_curve(self.model, values, self.x, self.period))
 
     def jacobian(self, values: Mapping[str, float], names: list[str]) -> np.ndarray:
-        columns = _powers(self.model, values, self.x)
-        if self.exponent:
-            columns[self.exponent] = (
-                values["c"]
-                * columns["c"]
-                * _SHAPES[self.exponent].slope(self.x, values[self.exponent])
-            )
-        return np.array([columns[name] / self.sigma for name in names]).reshape(-1, len(self.x)).T
+        columns = _powers(self.model, values, self.x, self.period)
+        for name, p in MODELS[self.model].items():
+            if isinstance(p, str):
+                columns[p] = values[name] * _SHAPES[p].slope(self.x, values[p], self.period)
+        return self.noise.weighted(np.array([columns[n] for n in names]).reshape(-1, len(self.x)).T)
 
     def improved(self, values: dict[str, float], names: list[str]) -> dict[str, float]:
         """One Gauss–Newton step, which is the solution if ``names`` are all coefficients."""
@@ -141,13 +173,12 @@ class _Problem:
         return {name: float(value) for name, value in values.items()}
 
     def errors(self, values: Mapping[str, float]) -> np.ndarray:
-        J = self.jacobian(values, self.free)
-        norms = np.abs(J).max(axis=0)
-        if np.all(np.isfinite(J)) and norms.all() and np.isfinite(self.chi2(values)):
-            _, singular, vectors = np.linalg.svd(J / norms, full_matrices=False)
-            if np.all(singular > 1e-13 * singular[:1]):
-                return np.linalg.norm(vectors / singular[:, None], axis=0) / norms
-        raise LhmcError(f"the data do not determine the model {self.model}; try another, or --fix")
+        response, chi2 = response_of(self.jacobian(values, self.free)), self.chi2(values)
+        if response is None or not math.isfinite(chi2):
+            raise LhmcError(
+                f"the data do not determine the model {self.model}; try another, or --fix"
+            )
+        return self.noise.errors(response, chi2)
 
 
 def _check(model: str, x: np.ndarray, y: np.ndarray, sigma: np.ndarray, free: int) -> None:
@@ -163,7 +194,7 @@ def _check(model: str, x: np.ndarray, y: np.ndarray, sigma: np.ndarray, free: in
             f"and there {'is' if len(x) == 1 else 'are'} {len(x)} with {len(set(x))}; "
             "add rows, or --fix a parameter"
         )
-    if model not in ("linear", "exp") and x.min() <= 0:
+    if model not in ("linear", *DECAYS) and x.min() <= 0:
         raise LhmcError(
             f"the model {model} needs an abscissa above 0, not {x.min():g}; use --range"
         )
@@ -176,43 +207,82 @@ def fit(
     *,
     model: str = "1/L",
     fix: Mapping[str, float] | None = None,
+    period: float = math.inf,
+    covariance: np.ndarray | Sequence | None = None,
+    covariance_dof: float = math.inf,
 ) -> Fit:
-    """Fit y(x), weighted if ``yerr`` is given. A parameter in ``fix`` is held, with error 0."""
-    names, held = parameter_names(model), dict(fix or {})
+    """Fit y(x), weighted if ``yerr`` is given. A parameter in ``fix`` is held, with error 0.
+
+    ``period`` is the T of the model cosh. A ``covariance`` takes the place of ``yerr``; if it is an
+    estimate, ``covariance_dof`` is about the number of independent samples behind it.
+    """
+    x, y = as_numbers(x), as_numbers(y)
+    noise = None if yerr is None else Noise(as_numbers(yerr))
+    if covariance is not None:
+        matrix = as_numbers(covariance)
+        if matrix.shape != (y.size, y.size) or not np.all(matrix.diagonal() > 0):
+            raise LhmcError("the covariance must have a row for each point, and a diagonal above 0")
+        sigma = np.sqrt(matrix.diagonal())
+        noise = Noise(sigma, matrix / np.outer(sigma, sigma), covariance_dof)
+    return fitted(x, y, noise, model, fix or {}, period)
+
+
+def fitted(
+    x: np.ndarray,
+    y: np.ndarray,
+    noise: Noise | None,
+    model: str,
+    fix: Mapping[str, float],
+    period: float,
+) -> Fit:
+    names, held = parameter_names(model), dict(fix)
     if unknown := set(held) - set(names):
         raise LhmcError(
             f"the model {model} has no parameter {min(unknown)}; it has {', '.join(names)}"
         )
-    x, y = np.asarray(x, float), np.asarray(y, float)
     # Without errors, a common one of the data's own size keeps any scale from underflowing.
     unit = float(np.abs(y).max(initial=0)) or 1.0
-    sigma = np.full(y.shape, unit) if yerr is None else np.asarray(yerr, float)
-    dof = len(x) - len(names) + len(held)
-    _check(model, x, y, sigma, len(names) - len(held))
-    if model == "exp" and (not y.any() or held.get("tau", 1) <= 0):
-        raise LhmcError("the model exp needs data that are not all 0, and a tau above 0")
+    used = noise or Noise(np.full(y.shape, unit))
+    dof = y.size - len(names) + len(held)
+    _check(model, x, y, used.sigma, len(names) - len(held))
+    if model in DECAYS and (not y.any() or min(held.get("tau", 1), held.get("mass", 1)) <= 0):
+        raise LhmcError(
+            f"the model {model} needs data that are not all 0, and a {names[1]} above 0"
+        )
+    if model == "cosh" and not x.max() <= period < math.inf:
+        raise LhmcError(f"the model cosh needs a period of at least {x.max():g}; give --period T")
     if not y.any():  # no exponent can be seen in zero, and none is needed
         held = {**{name: 0.0 for name in names if name not in MODELS[model]}, **held}
         held |= {"c": held.get("c", 0.0)} if "c" in names else {}
     if model == "power" and not {"c0", "k"} & set(held) and np.ptp(y) <= 1e-13 * unit:
         raise LhmcError("the data are constant, so they fix no exponent k; try the model z")
-    problem = _Problem(model, x, y, sigma, held)
+    problem = _Problem(model, x, y, used, held, period)
     with np.errstate(all="ignore"):
         values = problem.solve()
         chi2, spread = problem.chi2(values), problem.errors(values)
     parameters = len(x) - dof
-    if yerr is None:
+    if noise is None:
         spread, p_value = spread * math.sqrt(chi2 / dof), math.nan
         adequate = math.sqrt(chi2 / dof) <= _LARGE_RESIDUAL * np.std(y / unit) + 1e-9
         score = len(x) * math.log(max(chi2, 1e-28)) + 2 * parameters
         chi2 *= unit * unit
     else:
-        from scipy.special import chdtrc
-
-        p_value = float(chdtrc(dof, chi2))
-        adequate, score = p_value >= _LOW_P, chi2 + 2 * parameters
+        p_value = noise.p_value(problem.jacobian(values, problem.free), chi2)
+        adequate, score = p_value >= LOW_P, chi2 + 2 * parameters
     errors = dict.fromkeys(names, 0.0) | dict(zip(problem.free, spread.tolist(), strict=True))
-    return Fit(model, values, errors, chi2, dof, p_value, yerr is not None, bool(adequate), score)
+    return Fit(
+        model,
+        values,
+        errors,
+        chi2,
+        dof,
+        p_value,
+        noise is not None,
+        bool(adequate),
+        score,
+        period,
+        used.inverted,
+    )
 
 
 def local_exponents(

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lhmc_cli.analysis.estimate import Estimate, analyse
-from lhmc_cli.analysis.expression import Expression, identifier
+from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.analysis.series import Chains, as_chains
 from lhmc_cli.analysis.weights import mean
 from lhmc_cli.errors import LhmcError
@@ -42,19 +42,18 @@ def function_of(
     shapes = {tuple(map(len, chains)) for chains in series.values()}
     if len(shapes) > 1:
         raise LhmcError(f"{', '.join(series)} differ in length, so they were not measured together")
-    means = {name: mean(chains, weights) for name, chains in series.items()}
-    value, gradient = expression.at(means, fixed)
+    rows = {name: np.concatenate(chains) for name, chains in series.items()}
+    joined = None if weights is None else [np.concatenate(weights)]
+    value, terms = expression.linearised(rows, fixed, lambda x: mean([x], joined))
     if math.isnan(value):
-        where = ", ".join(f"{name} = {own:.6g}" for name, own in means.items())
+        where = ", ".join(f"{name} = {mean([x], joined):.6g}" for name, x in rows.items())
         raise Undefined(f"'{expression.text}' or its slope is not finite at {where}")
-    return [
-        sum(
-            (slope * (series[name][i] - means[name]) for name, slope in gradient.items()),
-            np.zeros(size),
-        )
-        + value
-        for i, size in enumerate(shapes.pop())
-    ], gradient
+    sizes = shapes.pop()
+    total = np.full(sum(sizes), value)
+    for slope, x in terms.values():
+        total += slope * (x - mean([x], joined))
+    slopes = {key: slope for key, (slope, _) in terms.items() if isinstance(key, str)}
+    return np.split(total, np.cumsum(sizes)[:-1]), slopes
 
 
 def derive(
@@ -70,9 +69,10 @@ def derive(
 
     Each of ``data``, and ``weights``, is one series or several chains, as for ``estimate``.
     """
-    parsed, known = Expression(expression), {identifier(name): name for name in data}
-    parsed.check(list(known))
-    series = {name: as_chains(data[known[name]]) for name in parsed.names if name in known}
+    if not hasattr(data, "keys"):
+        raise LhmcError("the data must be a mapping from names to series, or a DataFrame")
+    parsed, keys = Expression(expression), {str(key): key for key in data.keys()}  # noqa: SIM118
+    series = {name: as_chains(data[keys[own]]) for name, own in parsed.columns(list(keys)).items()}
     w = None if weights is None else as_chains(weights)
     if w and any(list(map(len, own)) != list(map(len, w)) for own in series.values()):
         raise LhmcError("there must be one weight for each measurement")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +34,24 @@ def length(chains: Chains) -> int:
     return sum(map(len, chains))
 
 
-def as_chains(data: np.ndarray | Sequence) -> list[np.ndarray]:
+def as_numbers(data: Any) -> np.ndarray:
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError
+        return np.asarray(data, float)
+    except (TypeError, ValueError):
+        raise LhmcError("the data must be real numbers, in rows of one length") from None
+
+
+def as_chains(data: Any) -> list[np.ndarray]:
     """One series, a 2-D array with a chain in each row, or a list of chains of any lengths."""
-    nested = len(data) and np.ndim(data[0])
-    chains = [np.asarray(chain, float) for chain in (data if nested else [data])]
+    if hasattr(data, "columns"):  # a DataFrame, whose columns are quantities and not chains
+        if len(data.columns) != 1:
+            raise LhmcError("give one column of the DataFrame, or use lhmc_cli.frames.summary")
+        data = data.iloc[:, 0]
+    nested = isinstance(data, list | tuple) and len(data) and np.ndim(data[0])
+    whole = [as_numbers(chain) for chain in data] if nested else as_numbers(data)
+    chains = list(whole) if nested or np.ndim(whole) == 2 else [as_numbers(whole)]
     if any(chain.ndim != 1 for chain in chains) or not length(chains):
         raise LhmcError("the data must be one series of numbers, or a list of such chains")
     return [chain for chain in chains if len(chain)]

@@ -17,6 +17,7 @@ from lhmc_cli.commands import TOOLS
 from lhmc_cli.commands.terminal import Terminal
 from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 from lhmc_cli.machine import hold_blas
+from lhmc_cli.workers import allow_forks
 
 _STOPPING = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2", "ALRM", "XCPU")
 
@@ -68,6 +69,7 @@ def _run(tool: str | None) -> NoReturn:
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, partial(_stop, terminal))
     hold_blas()
+    allow_forks()
     feedback.install(terminal)
     if tool is None and not arguments:
         arguments = ["--help"]

@@ -21,6 +21,7 @@ from lhmc_cli.exact.covariance import Covariance
 from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
 from lhmc_cli.exact.plan import plan
 from lhmc_cli.machine import blas_threads
+from lhmc_cli.model.ranges import count
 from lhmc_cli.model.runs import column_names
 from lhmc_cli.model.tunings import Zeta
 from lhmc_cli.streams.output import Output
@@ -80,13 +81,15 @@ def command(
         raise UsageError(f"--max-time must be above 0, not {max_time}")
     task = Task("poles" if poles else "sum", 0, max_time)
     if lags is not None:
-        task = results.lags_task(o.count(lags, "--lags", 0), max_time)
+        task = results.lags_task(count(lags, "--lags", 0), max_time)
     names = ["observable", *_COLUMNS[task.kind], *["tau_exp", "tau_exp_chain"] * exp_time]
     target = destination(writing.form, writing.out)
     options = inputs.read_options(reading)
     given = requests.given_lists(**asdict(asked_for), every=every)
     tables = inputs.source_tables(given, files, options)
     if len(tables) == 1 and "M" in tables[0].arrays and not tables[0].has("m"):
+        if scheduler is not None:
+            raise UsageError("a sampler of your own is worked out here; leave out --scheduler")
         with blas_threads(tables[0].arrays["M"].size ** 0.5):
             target.write(Output(names, list(_sampler(tables[0], given, task, exp_time))))
         return

@@ -69,6 +69,8 @@ def source_tables(
         raise UsageError(
             f"with a mass or a graph the options give the runs; leave out that or {files[0]}"
         )
+    if options.table is not None:
+        raise UsageError("with a mass or a graph no table of runs is read; leave out --table")
     warn_if_piped()
     return []
 

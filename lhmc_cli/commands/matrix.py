@@ -100,7 +100,8 @@ def _pieces(run: Run, piece: str | None, dense: bool, basis: str) -> list[str]:
     for name in piece.lower().split(","):
         if name not in known:
             raise UsageError(f"unknown --piece '{name}'; use {', '.join(pieces.PIECES)}")
-    return list(dict.fromkeys(known[name] for name in piece.lower().split(",")))
+    chosen = list(dict.fromkeys(known[name] for name in piece.lower().split(",")))
+    return ["update", *chosen] if dense and "update" not in chosen else chosen
 
 
 def _check(chosen: dict[Run, list[str]], basis: str) -> None:

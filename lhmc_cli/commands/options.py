@@ -10,8 +10,7 @@ import typer
 from typer import Argument, Option
 
 from lhmc_cli import __version__
-from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.model import ranges
+from lhmc_cli.errors import UsageError
 
 Text = str | None
 
@@ -95,12 +94,21 @@ Observables = Annotated[
         "--observable",
         metavar="LIST",
         help="mag, stag, mag2 (default), stag2, energy, phi2, mag4, abs-mag, phi4, "
-        "accept, site:7, mode:1/0, corr:3/0, spectrum:FILE, or a sum such as mag2+stag2.",
+        "accept, site:7, mode:1/0, corr:3/0, slice:3, slices, spectrum:FILE, "
+        "or a sum such as mag2+stag2.",
     ),
 ]
 Every = Annotated[
     Text,
     text("--every", metavar="K", help="Measure after every K steps; A then counts measurements."),
+]
+Where = Annotated[
+    list[str] | None,
+    text(
+        "--where",
+        metavar="NAME=VALUE",
+        help="Keep only these rows. VALUE may be a list, or a range LO:HI. May be repeated.",
+    ),
 ]
 Scheduler = Annotated[
     Text, text("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
@@ -249,17 +257,6 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
     flat.__doc__, flat.__annotations__ = command.__doc__, {p.name: p.annotation for p in parameters}
     vars(flat)["__signature__"] = inspect.Signature([p.replace(kind=kind) for p in parameters])
     return flat
-
-
-def count(value: str, flag: str, least: int) -> int:
-    """A whole number, which may be written 1e6."""
-    try:
-        number = ranges.whole(value, flag)
-    except LhmcError as error:
-        raise UsageError(str(error)) from None
-    if number < least:
-        raise UsageError(f"{flag} must be at least {least}, not {value}")
-    return number
 
 
 def interval(value: str | None, flag: str) -> tuple[float, float]:

@@ -17,6 +17,9 @@ from lhmc_cli.feedback import printable
 from lhmc_cli.plot import paper, pictures
 from lhmc_cli.plot.picture import Panel
 from lhmc_cli.streams.files import claim, opened
+from lhmc_cli.tables.arrays import as_columns
+from lhmc_cli.tables.stages import has_matrices
+from lhmc_cli.tables.where import selected
 
 EXAMPLES = [
     "lhmc-exact -s even-odd -d 2 -m 0.2 -o mag --lags 60 | lhmc-plot",
@@ -47,6 +50,7 @@ def command(
             help="A curve for each value of these. Default: the run columns.",
         ),
     ] = None,
+    where: o.Where = None,
     logx: Annotated[bool, Option("--logx", help="Logarithmic abscissa.")] = False,
     logy: Annotated[bool, Option("--logy", help="Logarithmic ordinate.")] = False,
     xlim: Annotated[
@@ -88,6 +92,25 @@ def command(
     limits = o.interval(xlim, "--xlim"), o.interval(ylim, "--ylim")
     options = inputs.read_options(reading, series=True)
     tables = inputs.read_tables(files, options, "give a table as FILE or on stdin")
+    if len(label or []) > len(tables):
+        raise UsageError(f"there are more --label than the {len(tables)} inputs; give one for each")
+    if any(map(has_matrices, tables)):
+        curves_only = {
+            "x": x,
+            "by": by,
+            "logx": logx,
+            "logy": logy,
+            "xlim": xlim,
+            "ylim": ylim,
+            "label": label,
+        }
+        if unused := [name for name, value in curves_only.items() if value]:
+            raise UsageError(f"a matrix is drawn whole, so --{unused[0]} has no use; leave it out")
+        if where and any(table.arrays for table in tables):
+            raise UsageError("--where cannot pick among the arrays of an NPZ; use --y")
+    elif where:
+        tables = [as_columns(table, "draw,column") for table in tables]
+    tables = selected(tables, where or [])
     groups = None if by is None else by.split(",")
     for name in groups or []:
         if not any(table.has(name) for table in tables):

@@ -19,6 +19,7 @@ from lhmc_cli.commands import options as o
 from lhmc_cli.errors import UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.machine import allow_memory, available_cores, blas_threads
+from lhmc_cli.model.ranges import count
 from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.model.tunings import too_brief
 from lhmc_cli.simulate.jobs import Job, check_run, make_jobs
@@ -120,17 +121,17 @@ def command(
     An exact A that comes in from lhmc-exact is passed on, for lhmc-acf to compare with.
     """
     counts = {
-        "n": o.count(n, "-n", 1),
-        "chains": o.count(chains, "--chains", 1),
-        "discard": o.count(discard, "--discard", 0),
-        "save_every": o.count(save_every, "--save-every", 1) if save_every else 0,
+        "n": count(n, "-n", 1),
+        "chains": count(chains, "--chains", 1),
+        "discard": count(discard, "--discard", 0),
+        "save_every": count(save_every, "--save-every", 1) if save_every else 0,
     }
     if save_every and not (save_field and counts["save_every"] <= counts["n"]):
         raise UsageError("--save-every K needs --save-field FILE, and a K of at most -n")
     if not max_time > 0:
         raise UsageError(f"--max-time must be above 0, not {max_time}")
     deadline = time.monotonic() + max_time
-    threads = min(o.count(jobs, "--jobs", 1), _MAX_THREADS) if jobs else available_cores()
+    threads = min(count(jobs, "--jobs", 1), _MAX_THREADS) if jobs else available_cores()
     target = destination(writing.form, writing.out)
     for flag, path in [("--checkpoint", checkpoint), ("--save-field", save_field)]:
         if path is not None:
@@ -168,7 +169,8 @@ def command(
         else:
             from lhmc_cli.cluster import connect
 
-            (pool, threads), updates = stack.enter_context(connect(scheduler)), REMOTE_UPDATES
+            (pool, remote), updates = stack.enter_context(connect(scheduler)), REMOTE_UPDATES
+            threads = min(threads, remote) if jobs else remote
         store = stack.enter_context(closing(Store(checkpoint)))
         if seed is None:
             seed = int.from_bytes(os.urandom(6)) if store.seed is None else store.seed

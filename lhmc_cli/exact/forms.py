@@ -119,6 +119,11 @@ def split(observable: Observable, run: Run) -> tuple[Linear, Quadratic, Higher]:
     corr, origin = vectors("corr"), (0,) * run.lattice.d
     if count["phi2"]:
         corr[origin] = corr.get(origin, 0) + count["phi2"]
+    modes = defaultdict(float, vectors("mode"))
+    for (t,), weight in vectors("slice").items():  # G(t) = Σ_k cos(2πkt/T) mode:k / T
+        T = run.lattice.shape[-1]
+        for k in range(T):
+            modes[*origin[1:], k] += weight * math.cos(2 * math.pi * (k * t % T) / T) / T
     tables = [term.spectrum for term in observable.terms if term.kind == "spectrum"]
     # With M = z/m: z⁴ = He₄ + 6 He₂ + 3, and |z| = √(2/π) (1 + He₂/2 − He₄/24 + …).
     mag2 = count["mag2"] + 6 * count["mag4"] / run.mass**2
@@ -126,6 +131,6 @@ def split(observable: Observable, run: Run) -> tuple[Linear, Quadratic, Higher]:
     table = np.sum(tables, axis=0) if tables else None
     return (
         Linear(count["mag"], count["stag"]),
-        Quadratic(mag2, count["stag2"], vectors("mode"), count["energy"], corr, table),
+        Quadratic(mag2, count["stag2"], dict(modes), count["energy"], corr, table),
         Higher(count["mag4"], count["abs-mag"]),
     )

@@ -16,8 +16,8 @@ NAMES = ("mag", "stag", "mag2", "stag2", "energy", "phi2", "mag4", "abs-mag", "p
 
 @dataclass(frozen=True)
 class Term:
-    """``vector`` is the p of ``mode``, the r of ``corr``, the I of ``site``, or the grid shape
-    of ``spectrum``.
+    """``vector`` is the p of ``mode``, the r of ``corr``, the I of ``site``, the t of
+    ``slice``, or the grid shape of ``spectrum``.
     """
 
     kind: str
@@ -46,6 +46,19 @@ def parse_observable(text: str, lattice: Lattice, load: Loader = no_files) -> Ob
     return Observable("+".join(names), terms)
 
 
+def _slices(lattice: Lattice) -> int:
+    if not lattice.finite:
+        raise LhmcError("slices need a finite lattice; give -L")
+    return lattice.shape[-1]
+
+
+def spelled_out(text: str, lattice: Lattice) -> list[str]:
+    """The observables that a name stands for."""
+    if text.strip().lower() != "slices":
+        return [text]
+    return [f"slice:{t}" for t in range(_slices(lattice) // 2 + 1)]
+
+
 def as_observable(observable: Observable | str | np.ndarray, lattice: Lattice) -> Observable:
     """An observable from its name, or from its spectral density K_q."""
     if isinstance(observable, str):
@@ -57,7 +70,7 @@ def as_observable(observable: Observable | str | np.ndarray, lattice: Lattice) -
 
 def check_meaning(observable: Observable, geometry: Geometry) -> None:
     for kind in (term.kind for term in observable.terms):
-        if kind in ("mode", "corr", "spectrum") and not geometry.periodic:
+        if kind in ("mode", "corr", "spectrum", "slice") and not geometry.periodic:
             raise LhmcError(f"{kind} needs translations, so a periodic lattice; try site:I or phi2")
         if kind in ("stag", "stag2") and not geometry.gridded:
             raise LhmcError(f"{kind} needs a grid, which {geometry.name} is not; try mag or site:I")
@@ -81,11 +94,14 @@ def _term(text: str, lattice: Lattice, load: Loader) -> tuple[str, Term]:
         if not 0 <= site < lattice.volume:
             raise LhmcError(f"there is no site {site}; they count from 0 to {lattice.volume - 1}")
         return f"site:{site}", Term(kind, (site,))
+    if kind == "slice" and argument:
+        t = whole(argument, "the t of slice:t")
+        return f"slice:{t}", Term(kind, (t % _slices(lattice),))
     if kind == "spectrum" and argument:
         return f"{kind}:{argument}", _spectrum(load(argument), lattice, argument)
     raise LhmcError(
-        f"unknown observable '{text}'; use {', '.join(NAMES)}, site:I, mode:P, corr:R or "
-        "spectrum:FILE"
+        f"unknown observable '{text}'; use {', '.join(NAMES)}, site:I, mode:P, corr:R, "
+        "slice:T, slices or spectrum:FILE"
     )
 
 

@@ -3,7 +3,7 @@
 import re
 from decimal import Decimal, DecimalException
 
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, UsageError
 
 MAX_VALUES = 100_000
 _RANGE = re.compile(r"[-+.\d][^:]*:.*")
@@ -55,3 +55,14 @@ def whole(text: str, name: str) -> int:
     if not value.is_integer() or abs(value) > 2**53:
         raise LhmcError(f"{name} must be a whole number below 2^53, not '{text}'")
     return int(value)
+
+
+def count(value: str, flag: str, least: int) -> int:
+    """A whole number, which may be written 1e6."""
+    try:
+        number = whole(value, flag)
+    except LhmcError as error:
+        raise UsageError(str(error)) from None
+    if number < least:
+        raise UsageError(f"{flag} must be at least {least}, not {value}")
+    return number

@@ -40,7 +40,7 @@ def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[
         role = (item.role or "measured") if roles_differ and not given else ""
         origin = given or (literal(sources[item.source]) if repeated and len(sources) > 1 else "")
         colour = NEUTRAL
-        if repeated or repeats[key, ""] < 2:
+        if repeated or (repeats[key, ""] < 2 and (key or not varying)):
             colour = colours.setdefault((key, item.source if repeated else -1), len(colours))
         label = ", ".join(filter(None, [literal(key), origin, literal(role)]))
         traces.append(Trace(label, item.x, item.y, item.error, item.style, colour))

@@ -32,17 +32,19 @@ _STYLE: Any = {
     "svg.hashsalt": "lhmc",
 }
 _SYMBOLS = {
-    **{name: "\\" + name for name in ("zeta", "mu", "xi", "lambda")},
+    **{name: "\\" + name for name in ("zeta", "mu", "xi", "lambda", "beta")},
     "tau_int": r"\tau_\mathrm{int}",
     "C": "C(t)",
     "L2": "L^2",
     "m2": "m^2",
+    "x_scaled": r"(x - x_c)\,L^{1/\nu}",
+    "y_scaled": r"y\,L^{-\mathrm{power}}",
 }
 
 
 def _axis_label(name: str) -> str:
     """Our own column names as mathematics. Any other text stays text."""
-    match = re.fullmatch(r"(1/)?(zeta|mu|xi|lambda|tau_int|L2|m2|[ABCLdmt])", name)
+    match = re.fullmatch(r"(1/)?(zeta|mu|xi|lambda|tau_int|beta|L2|m2|[xy]_scaled|[ABCLdmt])", name)
     return f"${match[1] or ''}{_SYMBOLS.get(match[2], match[2])}$" if match else literal(name)
 
 

@@ -23,6 +23,7 @@ from lhmc_cli.tables.series.roles import roles
 MAX_TRACES = 200
 _SEEN = 2**17  # stretches of a long series that are kept, enough to zoom in with --xlim
 _ROW = "row"
+_ORDINATES = {"lags": "C", "poles": "b_im", "exponents": "exponent", "masses": "mass"}
 
 
 def panels(
@@ -38,6 +39,8 @@ def panels(
         return heat_maps(tables, y)
     tables = [_extended(as_columns(table, "draw,column")) for table in tables]
     lead = next((table for table in tables if stages.stage(table) != "fit"), tables[0])
+    if lead.has("x_scaled", "y_scaled") and x is None and y is None:
+        x, y = "x_scaled", "y_scaled"
     name, power = _abscissa(lead, x)
     categories = _categories(tables, name)
     found, columns = [], _ordinates(tables, lead, y, name)
@@ -109,20 +112,20 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         model = table.cell("model", 0)
         if model.startswith("1/"):
             return "L", -2 if model == "1/L2" else -1
-        return {"z": "m", "exp": "t"}.get(model, "L" if table.has("m") else "x"), 1
+        return {"z": "m", "exp": "t", "cosh": "t"}.get(model, "L" if table.has("m") else "x"), 1
     if stage in ("fitted", "exponents"):
         names = list(table.columns)
         name = names[names.index(table.pick("model" if stage == "fitted" else "observable")) + 1]
         inverse = stage == "fitted" and table.cell("model", 0).startswith("1/")
         return name, 1 if not inverse else -2 if table.cell("model", 0) == "1/L2" else -1
-    if stage in ("lags", "poles"):
-        return "t" if stage == "lags" else "b_re", 1
+    if stage in ("lags", "masses", "poles"):
+        return "b_re" if stage == "poles" else "t", 1
     if stage in ("exact", "acf") or table.has("L", "A"):
         named = (
             table.has("tuning") and "fixed" not in coded(table.columns[table.pick("tuning")]).labels
         )
         numeric = max(
-            ["L", "m", "m2", "mu", "lambda", *["zeta"] * (not named), "B"],
+            ["L", "m", "m2", "beta", "mu", "lambda", "source", *["zeta"] * (not named), "B"],
             key=lambda name: _varies(table, name),
         )
         others = (
@@ -143,7 +146,7 @@ def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list
     elif stage == "fitted":
         wanted = [names[names.index(table.pick(x)) + 1]]
     elif stage not in (None, "series"):
-        wanted = [{"lags": "C", "poles": "b_im", "exponents": "exponent"}.get(stage or "", "A")]
+        wanted = [_ORDINATES.get(stage or "", "A")]
     elif table.has("L", "A") or table.has("x", "y"):
         wanted = ["A" if table.has("L", "A") else "y"]
     else:
@@ -173,6 +176,11 @@ def _groups(table: Table, x: str, y: str, by: list[str] | None) -> list[Curve]:
         ]
     if stages.stage(table) is None and not table.has("A"):  # someone else's m or d is data
         return _groups(table, x, y, ["chain"] if table.has("x", "y") else _series_roles(table).keys)
+    if stages.stage(table) == "fitted" and table.cell("model", 0) == "scaling":
+        names = list(table.columns)
+        coupling = names[names.index("model") + 1]
+        size = names[names.index("x_scaled" if table.has("x_scaled") else "best") - 1]
+        return curves([table], [x, y, coupling], ["model", size])
     along = [x, y, *["scheme"] * (x == "B")]
     return curves([table], along, ["model", "chain", *["method"] * (stages.stage(table) == "acf")])
 
@@ -207,6 +215,12 @@ def _items(
         item = Item(source, cells, "", xs, values, error, "points")
         if stage == "fitted" and y in ("residual", "pull"):
             yield replace(item, role=f"fit {model}")
+        elif y == "y_scaled":
+            yield item
+        elif stage == "masses" and y == "mass":
+            yield item
+            fit = table.floats("fit", rows), table.floats("fit_err", rows)
+            yield Item(source, cells, "fit", xs, *fit, "band")
         elif stage == "fitted":
             if y != "fit" and str(cells) not in drawn:
                 drawn.add(str(cells))
@@ -224,6 +238,23 @@ def _items(
             yield item
         else:
             yield replace(item, role="exact" * (stage in ("exact", "lags")), style="line")
+    if y == "y_scaled" and len(table.groups(_before_model(table))) == 1:
+        order = np.argsort(table.numbers(x))
+        yield Item(
+            source,
+            {},
+            "fit",
+            table.numbers(x)[order],
+            table.numbers("fit_scaled")[order],
+            None,
+            "dashed",
+        )
+
+
+def _before_model(table: Table) -> list[str]:
+    """The columns that tell one fit from another."""
+    names = list(table.columns)
+    return names[: names.index("model")]
 
 
 def _trace(source: int, group: Curve, x: str, y: str) -> Item:
@@ -267,6 +298,10 @@ def _fitted(source: int, table: Table, x: str, span: np.ndarray, power: int) -> 
         rows = np.concatenate([own for _, own in group.parts])
         values = {table.cell("parameter", row): to_number(table.cell("value", row)) for row in rows}
         known = {name: value for name, value in values.items() if value is not None}
+        if model == "scaling":
+            raise LhmcError(
+                f"{table.source} has no curve of the collapse; draw lhmc-fit --residuals"
+            )
         if model not in MODELS or not set(parameter_names(model)) <= set(known):
             raise LhmcError(
                 f"{table.source} lacks parameters of the model {model}; run lhmc-fit again"
@@ -274,9 +309,12 @@ def _fitted(source: int, table: Table, x: str, span: np.ndarray, power: int) -> 
         own = (
             np.r_[xs, math.inf] if power < 0 and model.startswith("1/") else xs
         )  # to the intercept
-        yield Item(
-            source, cells, f"fit {model}", own, model_curve(model, known, own), None, _dashes(model)
-        )
+        period = math.inf
+        if table.has("t_min", "t_max", "period"):
+            first, last, period = (table.floats(n, rows)[0] for n in ("t_min", "t_max", "period"))
+            own = np.linspace(first, last, len(xs))
+        curve = model_curve(model, known, own, period)
+        yield Item(source, cells, f"fit {model}", own, curve, None, _dashes(model))
 
 
 def _along(item: Item, power: int) -> Iterator[Item]:

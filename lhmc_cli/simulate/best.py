@@ -25,8 +25,8 @@ _GIVE_UP, _NOISY = 1.5, 2
 # With clusters τ hardly grows with the size, so a small lattice will do.
 _CLUSTER_SITES, _CLUSTER_STEPS = 4096, 6000
 _CLUSTER_ZETAS = (1.3, 1.6, 1.75, 1.85)
-_CLUSTER_SWEEPS = (1, 2, 3, 5)
-_CLUSTER_COST = 0.8  # in sweeps; a number and no timing, so that the choice is the same anywhere
+_CLUSTER_SWEEPS = (3, 2, 5)  # the first is tried at each ζ; one alone loses on large lattices
+_CLUSTER_COST = 1.2  # in sweeps, with a measurement; no timing, so the choice is the same anywhere
 
 
 def _zeta(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
@@ -72,7 +72,7 @@ def _step_with_clusters(run: Run, observable: Observable, pilots: Pilots) -> lis
         series = pilots.series(trial, (observable,), state, steps)[1][0]
         return time_of(series) * (trial.sweeps + _CLUSTER_COST)
 
-    zeta = min(_CLUSTER_ZETAS, key=lambda zeta: cost(zeta, _CLUSTER_SWEEPS[2]))
+    zeta = min(_CLUSTER_ZETAS, key=lambda zeta: cost(zeta, _CLUSTER_SWEEPS[0]))
     return [zeta] * min(_CLUSTER_SWEEPS, key=partial(cost, zeta))
 
 

@@ -190,6 +190,8 @@ def block_steps(job: Job, done: int, updates: float) -> int:
     per_step = len(job.chains) * (5 + len(terms))
     if any(term.kind == "spectrum" for term in terms):
         per_step += sites // 2
+    if any(term.kind == "slice" for term in terms):
+        per_step += len(job.chains) * job.run.lattice.shape[-1]
     most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
     kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)
     return max(1, min(most, kept or most))

@@ -9,7 +9,7 @@ import numpy as np
 from lhmc_cli.model.observables import Observable, Term
 from lhmc_cli.model.runs import Run
 
-# Each sum has the shape (steps, chains), and "fields" (steps, chains, V).
+# Each sum has the shape (steps, chains), "slices" (steps, chains, T) and "fields" (…, V).
 Recorded = Mapping[object, np.ndarray]
 
 
@@ -17,9 +17,9 @@ Recorded = Mapping[object, np.ndarray]
 class Sums:
     """What to record beside "sum", which is Σφ, and the updates "rejected".
 
-    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "links" for φᵀ(Q − m²)φ and "fields"
-    for φ itself. Each of
-    ``shifts`` is the r of a Σ φ_x φ_(x+r). Each of ``probes`` is the w of a w·φ, under its key.
+    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "links" for φᵀ(Q − m²)φ "slices"
+    for Σφ over each slice, and "fields" for φ itself. Each of ``shifts`` is the r of a
+    Σ φ_x φ_(x+r). Each of ``probes`` is the w of a w·φ, under its key.
     """
 
     names: frozenset[str]
@@ -32,6 +32,7 @@ _NEEDS = {
     "phi4": ["fourth"],
     "energy": ["square", "links"],
     "spectrum": ["fields"],
+    "slice": ["slices"],
 }
 
 
@@ -55,6 +56,11 @@ def sums_for(run: Run, observables: Sequence[Observable]) -> Sums:
 
 def values(run: Run, observables: Sequence[Observable], recorded: Recorded) -> np.ndarray:
     """Of shape (chains, steps, observables)."""
+    if "slices" in recorded:  # Σ_s Φ(s) Φ(s + t) for every t at once
+        sums = recorded["slices"]
+        waves = np.fft.rfft(sums)
+        products = np.fft.irfft(waves.real**2 + waves.imag**2, sums.shape[-1])
+        recorded = {**recorded, "slice": products}
     found = np.zeros((*recorded["sum"].shape[::-1], len(observables)))
     for i, observable in enumerate(observables):
         for term in observable.terms:
@@ -80,6 +86,8 @@ def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
     if kind == "energy":
         free = (run.m2 * recorded["square"] + recorded["links"]) / 2 - recorded.get("source", 0)
         return free + run.quartic.coupling / 4 * recorded["fourth"] if run.quartic else free
+    if kind == "slice":
+        return recorded["slice"][..., term.vector[0]] / lattice.volume
     if kind == "accept":
         return 1 - recorded["rejected"] / (run.sweeps * lattice.volume)
     if kind == "site":

@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 
 from lhmc_cli.machine import available_cores
-from lhmc_cli.model.observables import as_observable
+from lhmc_cli.model.observables import as_observable, spelled_out
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.pilots import Pilots
@@ -29,7 +29,8 @@ def simulate(
 ) -> dict[str, np.ndarray]:
     """Each observable's series, of shape (chains, n): the numbers that ``lhmc-simulate`` writes."""
     names = observables.split(",") if isinstance(observables, str) else observables
-    measured = tuple(as_observable(name, run.lattice) for name in names)
+    groups = (spelled_out(name, run.lattice) if isinstance(name, str) else [name] for name in names)
+    measured = tuple(as_observable(name, run.lattice) for group in groups for name in group)
     work = make_jobs([run], [measured], n=n, chains=chains, seed=seed, start=start, discard=discard)
     series = np.empty((len(measured), chains, n))
     workers = jobs or available_cores()

@@ -13,7 +13,7 @@ from typing import IO, TypeVar
 
 import numpy as np
 
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.files import check_input
 from lhmc_cli.streams.options import ReadOptions, empty
 from lhmc_cli.streams.source import Source
@@ -47,7 +47,10 @@ def read_table(path: str, options: ReadOptions) -> Table:
 
 def any_format(source: Source) -> Table:
     formats = (importlib.import_module(f"lhmc_cli.streams.formats.{name}") for name in _FORMATS)
-    return next(own for own in formats if own.matches(source)).read(source)
+    table = next(own for own in formats if own.matches(source)).read(source)
+    if source.options.table not in (None, "1") and not source.offered:
+        raise UsageError(f"{source} has only one table; leave out --table")
+    return table
 
 
 def read_with(path: str, options: ReadOptions, reader: Callable[[Source], _T]) -> _T:

@@ -27,6 +27,7 @@ class Source:
 
     def __init__(self, name: str, raw: IO[bytes], options: ReadOptions, rewinds: bool) -> None:
         self.name, self.options, self._raw, self._rewinds = name, options, raw, rewinds
+        self.offered = False  # whether its format has offered a choice of tables
         self.head = raw.read(_PEEK)
         if not self.head:
             raise empty(name)
@@ -67,7 +68,7 @@ class Source:
 
     def choose(self, tables: Sequence[tuple[str, str]], usual: int | None = None) -> int:
         """Which of these tables, each a name and a description, is wanted."""
-        wanted = self.options.table
+        wanted, self.offered = self.options.table, True
         listed = "; ".join(f"{i} {name} ({what})" for i, (name, what) in enumerate(tables[:12], 1))
         if not tables:
             raise LhmcError(f"{self.name} holds no table of numbers; check the file")

@@ -30,10 +30,14 @@ def test_against_pyerrors():
 @pytest.mark.parametrize("name", [*_FUNCTIONS, "ln", "arctan"])
 def test_gradients_against_differences(name):
     expression = Expression(f"-{name}(a*b + {int(name == 'acosh')}) / (a - b) + a^b * pi")
+
+    def at(**means):
+        return expression.linearised({k: np.array([x]) for k, x in means.items()}, {}, np.mean)
+
     point = {"a": 0.9, "b": 0.4}
-    for key, slope in expression.at(point, {})[1].items():
-        up, down = (expression.at(point | {key: point[key] + h}, {})[0] for h in (1e-6, -1e-6))
-        assert slope == pytest.approx((up - down) / 2e-6, rel=1e-7)
+    for key in point:
+        up, down = (at(**point | {key: point[key] + h})[0] for h in (1e-6, -1e-6))
+        assert at(**point)[1][key][0] == pytest.approx((up - down) / 2e-6, rel=1e-7)
 
 
 @pytest.mark.parametrize(

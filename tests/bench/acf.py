@@ -29,7 +29,6 @@ with tempfile.TemporaryDirectory() as folder:
     lines["lhmc-acf", "1e8"] = f"lhmc-acf {folder}/1e8.npz"
     report("AR(1) at 0.9, points in an NPZ", commands(lines, 2), ("lhmc-acf", "1e7"))
 
-    lines = {}
     for width in (500, 5000):
         for chain in range(4):
             draws = lfilter([1], [1, -0.5], rng.normal(size=(1000, width)), axis=0)
@@ -37,6 +36,15 @@ with tempfile.TemporaryDirectory() as folder:
             np.savetxt(
                 f"{folder}/{width}-{chain}.csv", draws, "%.6g", ",", header=header, comments=""
             )
-        for name in ("lhmc-acf", "lhmc-acf --diagnose", "ArviZ"):
-            lines[name, width] = f"{name.replace('ArviZ', f'{script} wide')} {folder}/{width}-?.csv"
-    report("Columns in four files of 1000 rows", commands(lines, 2), ("lhmc-acf", 500))
+        lines = {
+            (name, width): f"{name.replace('ArviZ', f'{script} wide')} {folder}/{width}-?.csv"
+            for name in ("lhmc-acf", "lhmc-acf --diagnose --quantiles 5,95", "ArviZ")
+        }
+        report("Columns in four files of 1000 rows", commands(lines, 2), ("ArviZ", width))
+
+    slices = lfilter([1], [1, -0.5], rng.normal(size=(128, 100_000)))
+    np.savez(f"{folder}/slices", **{f"C[{t}]": x for t, x in enumerate(slices)})
+    lines = {
+        (name, 128): f"{name} {folder}/slices.npz" for name in ("lhmc-acf", "lhmc-acf --covariance")
+    }
+    report("Slices of 100,000 rows", commands(lines, 2), ("lhmc-acf", 128))

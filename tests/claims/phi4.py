@@ -41,14 +41,6 @@ def exponent(rows, x):
     return line[0], np.sqrt(covariance[0, 0] * max(chi2, 1))
 
 
-def root(m2, values, errors):
-    """Where a parabola through the points is 0."""
-    noise = np.random.default_rng(0).normal(size=(400, len(m2)))
-    fits = (np.polynomial.Polynomial.fit(m2, values + errors * n, 2, w=1 / errors) for n in noise)
-    roots = [min(fit.roots().real, key=lambda x: abs(x - m2.mean())) for fit in fits]
-    return np.mean(roots), np.std(roots)
-
-
 def findings():
     """For each row of the page's tables, its first cell and its values with their errors."""
     for (d, g), line in study("scaling").groupby(["d", "g"]):
@@ -56,14 +48,8 @@ def findings():
         yield f"d = {d}, g = {g:g}", [exponent(rows, "xi") for _, rows in schemes]
     schemes = study("critical").groupby("scheme", sort=False)
     yield "d = 2, critical", [exponent(rows, "L") for _, rows in schemes]
-    U = {
-        L: (rows.m2.values, rows.U.values, rows.U_err.values)
-        for L, rows in study("binder").groupby("L")
-    }
-    for L in (16, 32):
-        (m2, small, first), (_, large, second) = U[L], U[2 * L]
-        yield f"L = {L} crosses {2 * L}", [root(m2, large - small, np.hypot(first, second))]
-    yield "L = 64 has the Ising value 0.61069", [root(U[64][0], U[64][1] - 0.61069, U[64][2])]
+    fit = study("collapse").set_index("parameter")
+    yield "L = 48, 64 and 96", [tuple(fit.loc[name, ["value", "error"]]) for name in ("xc", "nu")]
 
 
 def departures(found):
@@ -76,9 +62,11 @@ def departures(found):
             for (value, error), (text, digits, last) in zip(values, stated, strict=True)
         ):
             yield f"docs/phi4.md differs on: {name}"
-    for name in ("L = 32 crosses 64", "L = 64 has the Ising value 0.61069"):
-        if abs(found[name][0][0] + 0.72) > 0.005:  # the published value has two digits
-            yield f"not on the published critical line: {name}"
+    (xc, _), (nu, nu_error) = found["L = 48, 64 and 96"]
+    if abs(xc + 0.72) > 0.005:  # the published value has two digits
+        yield f"m2 = {xc} is not on the published critical line"
+    if abs(nu - 1) > 4 * nu_error:
+        yield f"nu = {nu} is not the Ising model's"
 
 
 def beside_the_prototype(row):

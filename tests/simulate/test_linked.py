@@ -107,7 +107,7 @@ def slow_sweep(run, engine, Q, field, state, zeta, direction):
     if direction < 0 and not isinstance(engine.plan, Packs):
         drawn = V - 1 - drawn
     if run.quartic:
-        rule, kind, scale = fitted(run, run.geometry.links(run.lattice))
+        rule, kind, scale = fitted(run, run.geometry.links(run.lattice).merged())
     rejected = np.zeros(lanes)
     for i, n in zip(sites or run.order()[::direction], drawn, strict=True):
         D, old = Q[i, i], field[i].copy()

@@ -130,7 +130,9 @@ class SparseQuadratic(Covariance):
         self.sweeper = _Sweeper(run, [v for _, v in form.squares], task)
         self.solved = [self.Q.solve(v) for _, v in form.squares]
         # The norm of K in units of Q.
-        self.norm = sum(w * (v @ u) for (w, v), u in zip(form.squares, self.solved, strict=True))
+        self.norm = sum(
+            abs(w) * (v @ u) for (w, v), u in zip(form.squares, self.solved, strict=True)
+        )
         self.norm += form.energy / 2 + form.phi2 / (self.Q.bounds[0] * self.Q.D.min())
         self.found_variance: float | None = None
 
@@ -198,8 +200,8 @@ class SparseQuadratic(Covariance):
     def total(self) -> float:
         def work(x: np.ndarray, weight: float, share: float) -> float:
             def tail(norms: np.ndarray) -> float:
-                return self.norm * weight * float(norms.sum())
+                return self.norm * abs(weight) * float(norms.sum())
 
-            return self.sweeper.total(x, partial(self._read, weight), tail, 1e-2 * share)
+            return self.sweeper.total(x, partial(self._read, weight), tail, 1e-2 * abs(share))
 
         return float(self._each(work))

@@ -136,19 +136,22 @@ class Linked:
             excess = self._laid_out((links.diagonal - pulls)[None, self.place]).ravel()
         shifts = [self.place[lattice.shifted(r)[self.order]] for r in sums.shifts]
         probes = [self._laid_out(w[None]).ravel() for w in sums.probes.values()]
+        along = self.order % lattice.shape[-1] if "slices" in sums.names else np.zeros(0)
         return Gauges(
             "square" in sums.names,
             "fourth" in sums.names,
             excess,
             np.array(shifts, np.int32).reshape(-1, lattice.volume),
             np.array(probes) if probes else np.zeros((0, 0)),
+            (len(KEYS) + len(shifts) + len(probes) + along).astype(np.int32),
         )
 
     def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
         field, generators = self._laid_out(state.fields), state.generators.copy()
         bonds = self._bonds if run.clusters else _NO_BONDS if run.quartic else None
         keys = [*KEYS, *self.sums.shifts, *self.sums.probes]
-        out = np.zeros((steps, len(keys), self.chains))
+        slices = run.lattice.shape[-1] * ("slices" in self.sums.names)
+        out = np.zeros((steps, len(keys) + slices, self.chains))
         snapshots = np.empty((steps * ("fields" in self.sums.names), *field.shape))
         kernel.take_steps(
             self.plan,
@@ -163,6 +166,8 @@ class Linked:
             snapshots,
         )
         recorded = {key: out[:, i] for i, key in enumerate(keys)}
+        if slices:
+            recorded["slices"] = out[:, len(keys) :].swapaxes(1, 2)
         if len(snapshots):
             recorded["fields"] = self._natural(snapshots)
         fields = np.ascontiguousarray(self._natural(field[None])[0])

@@ -46,7 +46,9 @@ class Periodic:
         layout, names = self.layout, self.sums.names
         field, generators = layout.pack(state.fields), state.generators.copy()
         out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))
-        snapshots = np.empty((steps * ("fields" in names), *field.shape))
+        T = run.lattice.shape[-1]
+        rows = layout.rows if "fields" in names else T if layout.lanes else layout.parts
+        snapshots = np.zeros((steps * bool(names & {"fields", "slices"}), rows, layout.stride))
         moved = advance(
             self.plan,
             field,
@@ -63,7 +65,9 @@ class Periodic:
         recorded["rejected"] = np.zeros_like(recorded["sum"])
         if "links" in names:
             recorded["links"] = reduce(np.add, (recorded[mu] for mu in range(run.lattice.d)))
-        if "fields" in names:
-            recorded["fields"] = layout.unpack(snapshots)
+        if len(snapshots):
+            recorded["fields"] = kept = layout.unpack(snapshots)
+            if "slices" in names:
+                recorded["slices"] = kept.reshape(*kept.shape[:2], -1, T).sum(axis=2)
         fields = layout.unpack(self.spare if moved else field).copy()
         return State(state.done + steps, fields, generators), recorded

@@ -120,6 +120,14 @@ def _bond(field: np.ndarray, meters: Meters, b: int) -> Real:
     return total
 
 
+@piece
+def _fold(field: np.ndarray, rows: np.ndarray) -> None:
+    """Add the field into these rows, over and over. With as many as it has, that is a copy."""
+    for start in range(0, field.size, rows.size):
+        for i in range(0, rows.size, LANES):
+            store(rows, i, load(rows, i) + load(field, start + i))
+
+
 @kernel
 def advance(
     plan: Stencil,
@@ -156,6 +164,5 @@ def advance(
         if meters.fourth:
             _record(out[step], 1 + bonds + probes, power_sum(field, 4))
         if len(snapshots):
-            for i in range(0, field.size, LANES):
-                store(snapshots, step * field.size + i, load(field, i))
+            _fold(field, snapshots[step])
     return field.ctypes.data != home

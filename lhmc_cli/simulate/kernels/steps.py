@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lhmc_cli.compiled.cache import kernel, piece
-from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, put, splat, store
+from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, peek, put, splat, store
 from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
 from lhmc_cli.simulate.kernels.linked import Rule, Sweep, swept
 from lhmc_cli.simulate.kernels.plans import Plan, differences
@@ -27,13 +27,14 @@ class Moves(NamedTuple):
 
 
 class Gauges(NamedTuple):
-    """What to record: KEYS, of which the last three only if asked; each shift; each probe."""
+    """What to record: KEYS, of which the last three only if asked; each shift, probe and slice."""
 
     square: bool
     fourth: bool
     excess: np.ndarray  # the row sums of Q − m², laid out as the field; empty unless "links"
     shifts: np.ndarray
     probes: np.ndarray
+    slices: np.ndarray  # for each position, the place in the record of its slice; or empty
 
 
 @piece
@@ -65,6 +66,9 @@ def _measure(plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray) -> 
         _write(out, _FIRST_SHIFT + k, products)
     for k in range(len(gauges.probes)):
         _write(out, _FIRST_SHIFT + len(gauges.shifts) + k, probe(field, gauges.probes, k))
+    for i in range(len(gauges.slices)):
+        k = peek(gauges.slices, i)
+        put(out, k, get(out, k) + get(field, i))
 
 
 @kernel

@@ -103,6 +103,7 @@ class Log:
             for own in self.found
         ]
         if wanted is not None:
+            source.offered = True
             word = re.compile(rf"(?<![^\W_]){re.escape(wanted.strip('/:'))}(?![^\W_])", re.I)
             names = [name.casefold() for name, _ in described]
             matching = [own for own in self.found if word.search(self._words(own))]

@@ -14,7 +14,7 @@ from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model import ranges
 from lhmc_cli.model.action import bare_mass_squared
 from lhmc_cli.model.geometry import Network, network
-from lhmc_cli.model.observables import Observable, check_meaning, parse_observable
+from lhmc_cli.model.observables import Observable, check_meaning, parse_observable, spelled_out
 from lhmc_cli.model.parse import MASSES, parse_run
 from lhmc_cli.model.runs import COLUMNS, Run
 from lhmc_cli.model.schemes import Loader
@@ -141,13 +141,14 @@ def gather(
                 raise UsageError("the lattice size is missing; give -L, or a column L")
             try:
                 run = parse({"L": size or "inf", **cells})
-                observable = parse_observable(cells.get("observable", "mag2"), run.lattice, load)
-                check_meaning(observable, run.geometry)
+                names = spelled_out(cells.get("observable", "mag2"), run.lattice)
+                observables = [parse_observable(name, run.lattice, load) for name in names]
+                check_meaning(observables[0], run.geometry)
             except LhmcError as error:
                 raise type(error)(f"{where}{error}") from None
             if size is None and not run.lattice.finite:
                 raise LhmcError(f"{where}only lhmc-exact takes L = inf; give a finite -L")
-            requests.append(Request(run, observable, "observable" in cells))
+            requests += [Request(run, own, "observable" in cells) for own in observables]
     return list(dict.fromkeys(requests))
 
 

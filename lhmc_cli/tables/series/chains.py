@@ -8,7 +8,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.analysis.expression import identifier
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.observables import NAMES
 from lhmc_cli.streams.table import Rows, Table, listing, to_number, typed
@@ -18,8 +18,9 @@ from lhmc_cli.tables.series.counters import REPEAT, Timeline, timeline
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.files import by_configuration
 from lhmc_cli.tables.series.roles import roles
+from lhmc_cli.tables.where import selected
 
-_NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "exponents"]
+_NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "exponents", "masses"]
 _LISTS = ("columns", "by", "chain", "weights", "log_weights")  # the choices that name columns
 
 
@@ -65,7 +66,10 @@ def cast(tables: list[Table], choices: Choices) -> list[Roles]:
         stages.reject(table, _NOT_SERIES, "a series is needed, such as lhmc-simulate writes")
         if why := table.hints.no_chain:
             raise LhmcError(f"{table.source} is not a Markov chain: {why}")
+    if choices.axes and all(table.columns for table in tables):
+        raise UsageError(f"--axes is for arrays, and {tables[0].source} has columns; leave it out")
     tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
+    tables = selected(tables, choices.where)
     by_file = groupby(by_configuration(tables, choices), lambda table: table.source)
     return [roles(*own) for _, family in by_file for own in _shared_out(list(family), choices)]
 

@@ -21,19 +21,19 @@ def counters(table: Table, numeric: list[str], rows: Rows) -> list[str]:
     if table.hints.counter in numeric:
         return [table.hints.counter]
     tried = (name for name in numeric if name not in table.hints.measured)
-    found = [name for name in tried if _is_counter(table, name, rows, name == numeric[0])]
+    span = np.asarray((range(len(table))[rows] if isinstance(rows, slice) else rows)[:_SAMPLE])
+    found = [name for name in tried if _is_counter(table, name, rows, span, name == numeric[0])]
     return found if len(found) < len(numeric) else found[:-1]
 
 
-def _is_counter(table: Table, name: str, rows: Rows, first: bool) -> bool:
+def _is_counter(table: Table, name: str, rows: Rows, span: np.ndarray, first: bool) -> bool:
     """A likely name with rising values, or equal steps: mostly in a first column, else always."""
-    span = range(len(table))[rows][:_SAMPLE] if isinstance(rows, slice) else rows[:_SAMPLE]
     named = means_count(name)
     if not (named or first):
-        a, b, c = np.resize(table.floats(name, np.asarray(span[:3])), 3)
+        a, b, c = (table.floats(name, span[:3]).tolist() * 3)[:3]
         if not (abs(a + c - 2 * b) < 0.01 * (b - a) or a == b <= c == round(c)):
             return False
-    values = table.floats(name, np.asarray(span))
+    values = table.floats(name, span)
     values = values[np.isfinite(values)]
     steps = np.diff(values)
     if len(steps) < 2:

@@ -1,6 +1,6 @@
 """What is decided about the columns of a series, each decision with its reason."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -25,6 +25,7 @@ class Choices:
     log_weights: str | None = None
     circular: Mapping[str, float] = field(default_factory=dict)
     needed: frozenset[str] = frozenset()  # by --derive, even if --columns leaves them out
+    where: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -191,9 +191,9 @@ def _counters(found: Roles, choices: Choices) -> list[Decision]:
 
 
 def _left_out(found: Roles, choices: Choices) -> list[Decision]:
-    table, reasons = found.table, {}
+    table, reasons, numeric = found.table, {}, set(found.numeric)
     for name in _unasked(found, choices):
-        if name not in found.numeric:
+        if name not in numeric:
             reasons[name] = "it is text"
         elif choices.columns is not None:
             if identifier(name) not in choices.needed:
@@ -205,10 +205,10 @@ def _left_out(found: Roles, choices: Choices) -> list[Decision]:
             elif values[-1] > values[0] and not is_measured(values):
                 sure = table.hints.record or np.sum(np.diff(values) > 0) >= _CLOCK_ROWS
                 reasons |= {name: "it only rises, as a clock does"} if sure else {}
-    if choices.columns is None and set(found.numeric) <= set(reasons):
-        reasons = {name: why for name, why in reasons.items() if name not in found.numeric}
+    if choices.columns is None and numeric <= set(reasons):
+        reasons = {name: why for name, why in reasons.items() if name not in numeric}
     return [
-        Decision(name, "left out", why, f"--columns {name}" * (name in found.numeric), told)
+        Decision(name, "left out", why, f"--columns {name}" * (name in numeric), told)
         for name, why in reasons.items()
         for told in [choices.columns is None]
     ]

@@ -1,0 +1,56 @@
+"""Quantiles, with errors from the series that says whether each point lies below one.
+
+That series has a mean like any other, so its error allows for autocorrelation, chains and weights.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lhmc_cli.analysis.estimate import error_of_mean
+from lhmc_cli.analysis.series import Chains
+from lhmc_cli.analysis.weights import mean, reweighted, shares
+
+
+class Quantile(NamedTuple):
+    value: float
+    error: float
+    n_eff: float
+
+
+def deviation(chains: Chains, weights: Chains | None) -> float:
+    centre, n = mean(chains, weights), sum(map(len, chains))
+    unit = max(float(np.abs(x - centre).max()) for x in chains) or 1.0
+    variance = mean([((x - centre) / unit) ** 2 for x in chains], weights)
+    unbiased = n / (n - 1) if weights is None and n > 1 else 1
+    return unit * math.sqrt(variance * unbiased) if variance >= 0 else math.nan
+
+
+def _inverse_distribution(chains: Chains, weights: Chains | None) -> Callable[[float], float]:
+    x = np.concatenate(chains)
+    if weights is None:
+        x, levels = np.sort(x), np.linspace(0, 1, len(x))
+    else:
+        order = np.argsort(x)
+        w = np.concatenate(shares(weights))[order] / len(x)
+        x, w = x[order][w != 0], w[w != 0]
+        levels = np.maximum.accumulate(np.cumsum(w) - w / 2)  # signed weights could make it fall
+    return lambda p: float(np.interp(p, levels, x))
+
+
+def quantiles(
+    chains: Chains, weights: Chains | None, levels: Sequence[float], method: str
+) -> list[Quantile]:
+    """The error is half the width of the interval that one error of the level spans."""
+    inverse, found = _inverse_distribution(chains, weights), []
+    for level in levels:
+        value = inverse(level)
+        below = [(x <= value) * 1.0 for x in chains]
+        share, spread = mean(below, weights), error_of_mean(reweighted(below, weights), method)
+        error = (inverse(level + spread) - inverse(level - spread)) / 2
+        found.append(
+            Quantile(value, error, share * (1 - share) / spread**2 if spread else math.nan)
+        )
+    return found

@@ -1,0 +1,153 @@
+"""From the options of lhmc-acf, as text, to its table. The command and Python share this."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lhmc_cli import feedback
+from lhmc_cli.analysis.estimate import METHODS
+from lhmc_cli.analysis.expression import Expression, identifier
+from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.model import ranges
+from lhmc_cli.streams.output import Output
+from lhmc_cli.streams.table import Table, to_number
+from lhmc_cli.tables.series.chains import cast, quantities
+from lhmc_cli.tables.series.decisions import Choices, Roles
+from lhmc_cli.tables.series.estimates import Analysis, estimates
+from lhmc_cli.tables.series.samples import Discard
+from lhmc_cli.tables.series.thinning import thinned
+
+# The options that give another table than the summary, and what each of them has no use for.
+_SUMMARY_ONLY = ("diagnose", "tau_exp", "quantiles", "covariance")
+_UNUSED = {
+    "explain": (*_SUMMARY_ONLY, "lags", "thin", "discard", "method"),
+    "thin": (*_SUMMARY_ONLY, "lags", "derive"),
+    "lags": _SUMMARY_ONLY,
+}
+
+
+@dataclass(frozen=True)
+class Asked:
+    columns: str | None = None
+    method: str | None = None
+    lags: str | None = None
+    discard: str | None = None
+    derive: Sequence[str] = ()
+    diagnose: bool = False
+    tau_exp: float | None = None
+    quantiles: str | None = None
+    covariance: bool = False
+    thin: str | None = None
+    where: Sequence[str] = ()
+    by: str | None = None
+    chain: str | None = None
+    weights: str | None = None
+    log_weights: str | None = None
+    circular: Sequence[str] = ()
+    axes: str | None = None
+    explain: bool = False
+
+    def check(self) -> None:
+        """Before any input is read."""
+        given = {
+            name
+            for name, value in vars(self).items()
+            if value not in (None, (), []) and value is not False
+        }
+        for name, unused in _UNUSED.items():
+            if name in given and (clash := [own for own in unused if own in given]):
+                flag = clash[0].replace("_", "-")
+                raise UsageError(
+                    f"--{name} and --{flag} give different tables; ask for one at a time"
+                )
+        if self.lags is not None and self.method == "gamma":
+            raise UsageError(
+                "--lags sums nothing, so it has no use for --method gamma; leave it out"
+            )
+        if self.method and self.thin not in (None, "auto"):
+            raise UsageError("--thin K estimates nothing; leave out --method, or give --thin auto")
+        if {self.weights, self.log_weights}.isdisjoint({None, "none"}):
+            raise UsageError("--weights and --log-weights both give the weights; use one of them")
+        self.choices(), self.analysis(), self._step()
+
+    def choices(self) -> Choices:
+        needed = frozenset(identifier(n) for own in self._derived().values() for n in own.names)
+        names = self.columns, self.axes, self.by, self.chain, self.weights, self.log_weights
+        return Choices(*names, _periods(self.circular), needed, self.where)
+
+    def analysis(self) -> Analysis:
+        if (method := self.method or "ar") not in METHODS:
+            raise UsageError(f"unknown --method '{method}'; use {', '.join(METHODS)}")
+        if self.tau_exp is not None and not 0 < self.tau_exp < math.inf:
+            raise UsageError(f"--tau-exp must be a finite number above 0, not {self.tau_exp}")
+        return Analysis(
+            _discard(self.discard or "0"),
+            method,
+            None if self.lags is None else ranges.count(self.lags, "--lags", 0),
+            self.diagnose or self.tau_exp is not None,
+            self.tau_exp,
+            _percentiles(self.quantiles),
+            self.covariance,
+        )
+
+    def _step(self) -> int | None:
+        return None if self.thin in (None, "auto") else ranges.count(str(self.thin), "--thin", 1)
+
+    def _derived(self) -> dict[str, Expression]:
+        found = {}
+        for name, equals, text in (item.partition("=") for item in self.derive):
+            if not (equals and name.strip()) or name.strip() in found:
+                raise UsageError(
+                    f"--derive takes NAME=EXPR with a new NAME, not '{name}{equals}{text}'"
+                )
+            try:
+                found[name.strip()] = Expression(text)
+            except LhmcError as error:
+                raise UsageError(f"--derive: {error}") from None
+        return found
+
+    def answer(self, tables: list[Table]) -> Output:
+        found = cast(tables, self.choices())
+        if self.explain:
+            return _explanation(found)
+        if self.thin:
+            return thinned(found, quantities(found), self._step(), self.analysis())
+        return estimates(quantities(found), self._derived(), self.analysis())
+
+
+def _explanation(found: list[Roles]) -> Output:
+    """Of files that are read alike, the first stands for all."""
+    rows: dict[tuple, dict] = {}
+    for own in found:
+        for row in own.explained():
+            rows.setdefault((row["column"], row["role"], row["why"]), row)
+    return Output(["column", "role", "values", "why", "option"], list(rows.values()))
+
+
+def _percentiles(text: str | None) -> tuple[float, ...]:
+    levels = [to_number(own.removesuffix("%")) or 0 for own in ranges.expand(text)] if text else []
+    if not all(0 < level < 100 for level in levels):
+        raise UsageError(f"--quantiles takes per cents between 0 and 100, as 5,95, not '{text}'")
+    if levels and max(levels) < 1:
+        feedback.note(f"--quantiles is in per cent, so {levels[-1]:g} is not {100 * levels[-1]:g}%")
+    return tuple(dict.fromkeys(levels))
+
+
+def _discard(text: str) -> Discard:
+    if text.endswith("%"):
+        share = to_number(text[:-1])
+        if share is None or not 0 <= share < 100:
+            raise UsageError(f"--discard takes a share from 0% to under 100%, not {text}")
+        return Discard(None, share / 100)
+    return Discard(None if text == "auto" else ranges.count(text, "--discard", 0))
+
+
+def _periods(texts: Sequence[str]) -> dict[str, float]:
+    periods = {}
+    for item in (own for text in texts for own in text.split(",")):
+        name, colon, number = item.rpartition(":")
+        period = to_number(number) if colon else 2 * math.pi
+        if period is None or not 0 < period < math.inf:
+            raise UsageError(f"--circular takes NAME or NAME:PERIOD, as phi:360, not '{item}'")
+        periods[name if colon else item] = period
+    return periods
