@@ -3,14 +3,14 @@
 # To copy a rule, take the Makefile's first three settings too: with pipefail and
 # .DELETE_ON_ERROR, a stage that fails leaves no target behind.
 
-# Multiplies the statistics of Figures 2, 3, 7 and 8: a whole number up to 30.
+# Multiplies the statistics of Figures 2, 3, 7, 8 and 10: a whole number up to 30.
 STATS ?= 1
 # png, svg or pdf.
 FIGURE ?= png
 
 F := build/figures
 NAMES := 1-correlation 2-lex 3-random-lex 4-crossover 5-exponents 6a-zeta 6b-blocks
-NAMES += 7a-phi4-d1 7b-phi4-d2 8a-critical 8b-binder 9a-box 9b-mesh 9c-boundaries
+NAMES += 7a-phi4-d1 7b-phi4-d2 8a-critical 8b-binder 9a-box 9b-mesh 9c-boundaries 10-spins
 RULES := docs/figures.mk $(VENV)/tools $(shell find lhmc_cli -name '*.py')
 
 figures: $(NAMES:%=$(F)/%.$(FIGURE))
@@ -89,12 +89,12 @@ $(F)/6b-blocks.$(FIGURE): $(F)/6b-exact.csv
 	lhmc-plot $< --x B --logx --logy --out $@ --title 'local-lex:B, mag2, L=inf, m=0.25, ζ=c'
 
 # 7, 8. The interacting field: docs/phi4.md. `make verify` reads the same tables.
-STUDY := $(F)/phi4-scaling.csv $(F)/phi4-critical.csv
-verify: $(STUDY) $(F)/phi4-collapse.csv
+verify: $(F)/study-scaling.csv $(F)/study-critical.csv $(F)/study-collapse.csv
+.SECONDARY:
 
-$(STUDY): $(F)/phi4-%.csv: docs/study.py $(F)/stats $(RULES)
+$(F)/study-%.csv: docs/study.py $(F)/stats $(RULES)
 	python $< $* $(STATS) > $@
-$(F)/7-measured-d%.csv: $(F)/phi4-scaling.csv
+$(F)/7-measured-d%.csv: $(F)/study-scaling.csv
 	awk -F, 'NR == 1 || $$2 == $*' $< > $@
 $(F)/7-free-d%.csv: $(RULES) | $(F)
 	lhmc-exact -s lex,even-odd,random -d $* -z best -m 1:$(if $(filter 1,$*),0.02,0.12):x0.8 | \
@@ -104,15 +104,15 @@ $(F)/7b-phi4-d2.$(FIGURE): $(F)/7-measured-d2.csv $(F)/7-free-d2.csv
 $(F)/7a-phi4-d1.$(FIGURE) $(F)/7b-phi4-d2.$(FIGURE):
 	lhmc-plot $^ --x xi --y tau_int --by scheme,g --logx --logy --label φ⁴ --label free --out $@ \
 	  --title 'mag2 along lines of constant physics, d=$(if $(findstring d1.,$@),1,2)'
-$(F)/8a-critical.$(FIGURE): $(F)/phi4-critical.csv
+$(F)/8a-critical.$(FIGURE): $(F)/study-critical.csv
 	lhmc-plot $< --x L --y tau_int --by scheme --logx --logy --out $@ --title 'mag2, d=2, λ=0.5, m²=−0.721'
 COLLAPSE := --where observable=U --model scaling --x m2 --fix power=0
-$(F)/phi4-binder.csv: $(F)/stats $(RULES)
+$(F)/study-binder.csv: $(F)/stats $(RULES)
 	lhmc-simulate -d 2 -L 48,64,96 --m2 -0.733:-0.709:0.004 --lambda 0.5 -s even-odd -z 3x1.8 --clusters \
 	  -o mag2,mag4 -n $$((12000 * $(STATS))) --seed 8 -f npz | lhmc-acf --derive 'U=1-mag4/(3*mag2**2)' > $@
-$(F)/phi4-collapse.csv: $(F)/phi4-binder.csv
+$(F)/study-collapse.csv: $(F)/study-binder.csv
 	lhmc-fit $< $(COLLAPSE) --out $@
-$(F)/8b-binder.$(FIGURE): $(F)/phi4-binder.csv
+$(F)/8b-binder.$(FIGURE): $(F)/study-binder.csv
 	lhmc-fit $< $(COLLAPSE) --residuals | lhmc-plot --out $@ --title 'The Binder cumulant, d=2, λ=0.5'
 
 # 9. Without periodic boundaries: docs/graphs.md.
@@ -138,3 +138,9 @@ $(F)/9c-wide.csv $(F)/9c-narrow.csv: $(RULES) | $(F)
 $(F)/9c-boundaries.$(FIGURE): $(F)/9c-wide.csv $(F)/9c-narrow.csv
 	lhmc-plot $^ --x 1/m --y tau_int --by geometry --logx --logy --out $@ \
 	  --label 'L = 6.4/m²' --label 'L = 8/m'
+
+# 10. O(N) spins: docs/spins.md.
+verify: $(F)/study-spins.csv $(F)/study-steps.csv
+$(F)/10-spins.$(FIGURE): $(F)/study-spins.csv $(F)/7-free-d2.csv
+	lhmc-plot $< <(grep -v ^random $(F)/7-free-d2.csv) --x xi --y tau_int --by scheme,spins --logx --logy \
+	  --label 'O(N)' --label free --title 'mag2 at the best mixture, in sweeps, d=2' --out $@

@@ -1,15 +1,21 @@
-"""The runs behind docs/phi4.md, as CSV: python docs/study.py scaling|critical STATS."""
+"""The runs behind phi4.md and spins.md, as CSV: python docs/study.py NAME STATS."""
 
 import csv
 import math
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
+
+import numpy as np
 
 from lhmc_cli.analysis import derive, estimate
 from lhmc_cli.exact import integrated
 from lhmc_cli.model import make_run
+from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
+from lhmc_cli.simulate.jobs import Job
+from lhmc_cli.simulate.stepper import step
 
 # Lines of constant physics, λ = g μ^(4−d): for each d, a weak and a strong g, with their μ.
 LINES = {
@@ -19,6 +25,13 @@ LINES = {
     (2, 4): [1.1, 0.78, 0.55, 0.39, 0.275, 0.195],
 }
 SCHEMES = ["lex", "even-odd", "random"]
+# For each N, the β at which ξ is about 1.4, 2, 2.8, 4 and 5.6.
+BETAS = {
+    3: [0.92, 1.07, 1.19, 1.29, 1.36],
+    8: [2.35, 2.85, 3.3, 3.7, 4.05],
+    16: [5.1, 5.95, 6.8, 7.65, 8.45],
+}
+REFLECTIONS = [3, 7, 15, 31, 63]  # for each heatbath
 CRITICAL = {"d": 2, "lam": 0.5, "m2": -0.721}
 
 
@@ -26,7 +39,9 @@ def series(run, names, updates, seed):
     """Eight chains in d = 1, where lex is quick only across chains; at least 4000 sweeps in all."""
     chains = 8 if run.lattice.d == 1 else 1
     sweeps = STATS * min(max(updates / run.lattice.volume, 4000), 400_000)
-    return simulate(run, names, n=int(sweeps / chains), chains=chains, seed=seed, jobs=1)
+    return simulate(
+        run, names, n=int(sweeps / chains / run.sweeps), chains=chains, seed=seed, jobs=1
+    )
 
 
 def even(length):
@@ -38,18 +53,18 @@ def tuned(scheme, d, m):
     return 2 - m / math.sqrt(d) if scheme == "even-odd" else 2 - m * m / (d + m * m / 2)
 
 
-def correlation_length(d, line, seed):
-    """From the second moment, at a momentum near μ."""
-    L, mu = even(16 / line["mu"]), line["mu"]
-    run = make_run(scheme="even-odd", d=d, L=L, zeta=tuned("even-odd", d, mu), **line)
+def correlation_length(d, guess, zeta, updates, seed, **action):
+    """From the second moment, at a momentum near 1/guess."""
+    L = even(16 * guess)
+    run = make_run(scheme="even-odd", d=d, L=L, zeta=zeta, **action)
     names = ["mag2", "mode:2" + "/0" * (d - 1)]
-    data = dict(zip("ab", series(run, names, 2e8, seed).values(), strict=True))
+    data = dict(zip("ab", series(run, names, updates, seed).values(), strict=True))
     return derive(f"sqrt(a / b - 1) / {2 * math.sin(2 * math.pi / L)}", data)
 
 
 def scaling_point(seed, d, g, mu):
     line, rows = {"mu": mu, "lam": g * mu ** (4 - d)}, []
-    xi = correlation_length(d, line, seed)
+    xi = correlation_length(d, 1 / mu, tuned("even-odd", d, mu), 2e8, seed, **line)
     m = float(f"{1 / xi.mean:.3g}")
     for scheme in SCHEMES:
         if scheme == "random" and xi.mean > 24 / d**2:  # its τ is past these statistics
@@ -88,9 +103,71 @@ def critical():
     return [(critical_point, seed, *point) for seed, point in enumerate(points, 200)]
 
 
+def mixed(reflections, sweeps, seed, **where):
+    """M² after every sweep, where lhmc-simulate would measure only after the heatbath."""
+    runs = [make_run(d=2, zeta=zeta, **where) for zeta in (2, 1, 1.7)]
+    measured = (as_observable("mag2", runs[0].lattice),)
+    reflect, heat, warm = (Job(run, measured, range(1), seed, "cold", 0, 0) for run in runs)
+    state, pieces, cycle = step(warm, None, 60)[0], [], reflections + 1
+    for _ in range((300 + sweeps) // cycle):
+        for job, count in [(reflect, reflections), (heat, 1)]:
+            state, values = step(job, state, count)
+            pieces.append(values.ravel())
+    return estimate(np.concatenate(pieces)[300:])
+
+
+def spin_point(seed, N, beta, guess):
+    """The mixture is chosen on L = 8ξ, and then measured afresh."""
+    action, rows = {"spins": N, "beta": beta}, []
+    xi = correlation_length(2, guess, "5x2/1", 1e9 / N**1.5, seed, **action)
+    m = float(f"{1 / xi.mean:.3g}")
+    for scheme in SCHEMES[:2]:
+        where = action | {"scheme": scheme, "L": even(8 / m)}
+        best = min(REFLECTIONS, key=lambda count: mixed(count, 10_000 * STATS, seed, **where).A)
+        where["L"] = L = even(16 / m**2 if scheme == "lex" else 10 / m)
+        sweeps = STATS * int(np.clip(1e9 / (N * L * L), 2500, 100_000))
+        found = mixed(best, sweeps, seed + 100, **where)
+        free = make_run(scheme=scheme, d=2, L=L, m=m, zeta=tuned(scheme, 2, m))
+        rows.append(
+            where
+            | {"xi": xi.mean, "xi_err": xi.mean_err, "reflections": best, "n": found.n}
+            | {"tau_int": found.tau_int, "tau_int_err": found.A_err}
+            | {"free": 0.5 + integrated(free)}
+        )
+    return rows
+
+
+def spins():
+    points = [(N, beta, 2 ** ((1 + k) / 2)) for N in BETAS for k, beta in enumerate(BETAS[N])]
+    return [(spin_point, seed, *point) for seed, point in enumerate(points, 400)]
+
+
+def step_point(seed, zeta):
+    """The processor's time for an independent M², for O(3) at ξ = 11."""
+    run = make_run(spins=3, beta=1.5, d=2, L=64, scheme="even-odd", zeta=zeta)
+    job = Job(run, (as_observable("mag2", run.lattice),), range(1), seed, "cold", 0, 0)
+    state, n = step(job, None, 2000 // run.sweeps)[0], STATS * 60_000 // run.sweeps
+    start = time.thread_time()
+    values = step(job, state, n)[1].ravel()
+    each, found = (time.thread_time() - start) / n, estimate(values)
+    row = {
+        "step": zeta,
+        "tau_int": run.sweeps * found.tau_int,
+        "tau_int_err": run.sweeps * found.A_err,
+    }
+    return [row | {"ms": 2e3 * each * found.tau_int, "ms_err": 2e3 * each * found.A_err}]
+
+
+def steps():
+    zetas = ["1", "1.8", "1.93", "1.98", "4x2/1", "9x2/1", "24x2/1"]
+    return [(step_point, seed, zeta) for seed, zeta in enumerate(zetas, 600)]
+
+
 if __name__ == "__main__":
     STATS = int(sys.argv[2])
-    tasks = {"scaling": scaling, "critical": critical}[sys.argv[1]]()
+    tasks = {"scaling": scaling, "critical": critical, "spins": spins, "steps": steps}[
+        sys.argv[1]
+    ]()
     with ThreadPoolExecutor(2) as pool:
         rows = [row for part in pool.map(lambda task: task[0](*task[1:]), tasks) for row in part]
     writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")

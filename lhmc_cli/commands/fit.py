@@ -13,7 +13,6 @@ from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model.ranges import count
-from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.write import destination
@@ -187,8 +186,7 @@ def command(
         except LhmcError as error:
             raise LhmcError(f"{label}: {error}") from None
         blocks += [cells | row for row in rows]
-    names = [name for name in COLUMNS if name != axes.x and name in keys]
-    names += [name for name in keys if name != "observable"]
+    names = [name for name in stages.in_order(keys) if name != "observable"]
     target.write(Output(list(dict.fromkeys([*names, "observable", *rows[0]])), blocks))
 
 

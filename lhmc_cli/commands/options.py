@@ -199,9 +199,9 @@ class Runs:
             help="The bare m^2, in place of -m; of either sign with --lambda.",
         ),
     ] = None
-    mu: Annotated[Text, text("--mu", metavar="LIST", help="The Hartree mass, in place of -m.")] = (
-        None
-    )
+    mu: Annotated[
+        Text, text("--mu", metavar="LIST", help="The Hartree mass, in place of -m or --beta.")
+    ] = None
     coupling: Annotated[
         Text,
         text(
@@ -209,6 +209,15 @@ class Runs:
             metavar="LIST",
             help="Add lambda phi^4/4 to the action, for lhmc-simulate. Default: 0.",
         ),
+    ] = None
+    spins: Annotated[
+        Text,
+        text(
+            "--spins", metavar="LIST", help="Unit vectors of so many components, for lhmc-simulate."
+        ),
+    ] = None
+    beta: Annotated[
+        Text, text("--beta", metavar="LIST", help="Their coupling: S = -beta s.s' on each link.")
     ] = None
     source: Annotated[
         Text,

@@ -158,7 +158,7 @@ def command(
         )
         work = make_jobs(list(measured), list(measured.values()), seed=seed, start=start, **counts)
         if save_field and not save_every:
-            sites = sum(math.prod(job.run.field_shape) * len(job.chains) for job in work)
+            sites = sum(job.run.size * len(job.chains) for job in work)
             allow_memory("--save-field", 16.0 * sites, "use fewer chains or a smaller L")
         return prepared(work, pilots, checked=version > 2)
 
@@ -188,7 +188,8 @@ def command(
         columns += dict.fromkeys(name for cells in exact.values() for name in cells)
         for run in runs:
             zetas = [zeta.value for zeta in run.zetas]
-            if doubt := too_brief(zetas, run.sweeps, counts["n"] * counts["chains"]):
+            doubt = too_brief(zetas, run.sweeps, counts["n"] * counts["chains"])
+            if doubt and not (run.spins and run.clusters):  # which change their energy too
                 feedback.warn(f"{run}: {doubt}")
         keep = bool(save_field) and not save_every
         schedule = Schedule(

@@ -7,7 +7,7 @@ work lane by lane and broadcast scalars. Everything here is callable only from c
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,10 @@ from lhmc_cli.compiled.cache import INLINE
 
 LANES = 8
 _INDEX = ir.IntType(32)
+ONE = 0x3FF0000000000000  # the bits of 1.0
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # of √½
+_TWO_52 = 0x4330000000000000  # of 2^52
+_MANTISSA = (1 << 52) - 1
 
 # For annotations. A vector has the arithmetic of the number in each of its lanes.
 Real = float  # a float, or a vector of them
@@ -142,6 +146,23 @@ def exp(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def split_float(typing: Any, a: Any) -> Any:
+    """k and f in a = 2^k f, with f in [√½, √2), for a ≥ 0."""
+    result = types.UniTuple(a, 2)
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        real, word = values[0].type, ir.IntType(64)
+        whole = ir.VectorType(word, real.count) if isinstance(a, Vector) else word
+        bits = builder.add(builder.bitcast(values[0], whole), whole(ONE - _ROOT_HALF))
+        raised = builder.bitcast(builder.or_(builder.lshr(bits, whole(52)), whole(_TWO_52)), real)
+        fraction = builder.add(builder.and_(bits, whole(_MANTISSA)), whole(_ROOT_HALF))
+        parts = builder.fsub(raised, real(2.0**52 + 1023)), builder.bitcast(fraction, real)
+        return context.make_tuple(builder, result, parts)
+
+    return result(a), code
+
+
+@intrinsic
 def any_less(typing: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, x: Any, y: Any) -> Any:
         less = builder.fcmp_ordered("<", x, y)
@@ -260,6 +281,17 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def load_like(typing: Any, array: Any, index: Any, like: Any) -> Any:
+    """As many numbers as ``like`` has lanes."""
+    return like(array, index, like), _access(array, index, like, 1)[1]
+
+
+@intrinsic
+def store_like(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    return _access(array, index, value, 1, value)
+
+
+@intrinsic
 def peek(typing: Any, array: Any, index: Any) -> Any:
     """The one number at flat position ``index``, without the cost of negative indices."""
     return _access(array, index, array.dtype, 1)
@@ -300,9 +332,21 @@ def prefetch(typing: Any, field: Any, site: Any) -> Any:
 
 
 def _selected(builder: Any, mask: Any, yes: Any, no: Any) -> Any:
-    return builder.select(
-        builder.bitcast(mask, ir.VectorType(ir.IntType(1), yes.type.count)), yes, no
-    )
+    lanes = builder.bitcast(mask, ir.VectorType(ir.IntType(1), yes.type.count))
+    return builder.select(lanes, yes, no)
+
+
+def _by_fullness(
+    builder: Any, mask: Any, if_full: Callable[[], Any], if_not: Callable[[], Any]
+) -> None:
+    """Most masks are full. Without mask registers, a branch on that is cheaper than a choice."""
+    with builder.if_else(builder.icmp_unsigned("==", mask, mask.type(-1)), True) as (full, other):
+        with full:
+            if_full()
+        with other:
+            if_not()
+            # An empty instruction, which keeps the compiler from merging the two sides again.
+            builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 @intrinsic
@@ -312,17 +356,50 @@ def load_where(typing: Any, array: Any, index: Any, mask: Any) -> Any:
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         loaded = _access(array, index, kind, 1)[1](context, builder, signature, values)
-        return _selected(builder, values[2], loaded, ir.Constant(kind.llvm, None))
+        return _selected(builder, values[2], loaded, kind.llvm(None))
 
     return kind(array, index, mask), code
 
 
 @intrinsic
+def add_where(typing: Any, array: Any, index: Any, mask: Any, total: Any) -> Any:
+    """``total`` plus ``load_where``."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        read = partial(_access(array, index, total, 1)[1], context, builder, signature, values)
+        result = cgutils.alloca_once(builder, total.llvm)
+
+        def add(term: Any) -> None:
+            builder.store(builder.fadd(values[3], term), result)
+
+        _by_fullness(
+            builder,
+            values[2],
+            lambda: add(read()),
+            lambda: add(_selected(builder, values[2], read(), total.llvm(None))),
+        )
+        return builder.load(result)
+
+    return total(array, index, mask, total), code
+
+
+@intrinsic
 def store_where(typing: Any, array: Any, index: Any, value: Any, mask: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        old = _access(array, index, value, 1)[1](context, builder, signature, values)
-        merged = [*values[:2], _selected(builder, values[3], values[2], old)]
-        return _access(array, index, value, 1, value)[1](context, builder, signature, merged)
+        read = partial(_access(array, index, value, 1)[1], context, builder, signature, values)
+
+        def write(new: Any) -> None:
+            _access(array, index, value, 1, value)[1](
+                context, builder, signature, [*values[:2], new]
+            )
+
+        _by_fullness(
+            builder,
+            values[3],
+            lambda: write(values[2]),
+            lambda: write(_selected(builder, values[3], values[2], read())),
+        )
+        return context.get_dummy_value()
 
     return types.void(array, index, value, mask), code
 

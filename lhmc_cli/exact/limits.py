@@ -118,6 +118,8 @@ def cheapest(
 
 
 def require_free(run: Run) -> None:
+    if run.spins:
+        raise Refused("spins have no linear update and no exact A; measure it with lhmc-simulate")
     if run.quartic:
         raise Refused(
             "lambda > 0 has no linear update and no exact A; measure it with lhmc-simulate"

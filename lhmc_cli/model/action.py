@@ -1,11 +1,13 @@
-"""The quartic term and the source of the action, and the Hartree mass that stands in for m.
+"""What an action has beyond the free field, and the mass μ that stands in for m.
 
 S = ½ φᵀ(Q − m²)φ + Σ (½ m² φ² + ¼ λ φ⁴ − hφ). The Hartree mass solves μ² = m² + 3λ⟨φ²⟩_μ.
+For spins μ is the mass at N = ∞, which solves β/N = ⟨φ²⟩_μ.
 """
 
 import hashlib
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -20,7 +22,8 @@ from lhmc_cli.model.krylov import dot, gauss_rule, lanczos
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.precision import precision
 
-LIMIT = 1e8  # of |m²| and λ
+LIMIT = 1e8  # of |m²|, λ and β
+_LEAST_BETA = 1e-30  # below which the mass counts as infinite
 _DENSE = 3000  # nodes, up to which the spectrum of a file is exact
 _EXACT_DIGITS = 10
 _TRACE_WORK = 2e10  # nodes × entries of the factor: about half a minute
@@ -35,6 +38,14 @@ class Quartic:
 
     m2: float
     coupling: float
+
+
+@dataclass(frozen=True)
+class Spins:
+    """Unit vectors, with S = −β Σ W s·s′ over the links."""
+
+    components: int
+    beta: float
 
 
 @dataclass(frozen=True)
@@ -99,10 +110,10 @@ def is_estimated(geometry: Geometry, lattice: Lattice) -> bool:
     return not geometry.gridded and lattice.volume > _DENSE
 
 
-def bare_mass_squared(
-    geometry: Geometry, lattice: Lattice, mu: float, coupling: float, rough: bool = False
+def _from_variance(
+    geometry: Geometry, lattice: Lattice, mu: float, start: float, slope: float, rough: bool
 ) -> float:
-    """``rough`` takes the Gauss rule even for a large file, as checkpoints of format 2 did."""
+    """The bare parameter start + slope ⟨φ²⟩_μ."""
     mu2, digits = signed_square(mu), _digits(geometry, lattice) + 2
     variance = _variance(geometry, lattice, mu2)
     if is_estimated(geometry, lattice) and not rough:
@@ -110,10 +121,21 @@ def bare_mass_squared(
         digits = digits if error else _EXACT_DIGITS
         if error:
             feedback.warn(
-                f"on so large a graph --mu gives m2 only to ±{3 * coupling * error:.2g}; "
-                "give --m2 to fix it exactly"
+                f"on so large a graph --mu gives m2 or beta only to ±{abs(slope) * error:.2g}; "
+                "give --m2 or --beta to fix it exactly"
             )
-    return float(f"{mu2 - 3 * coupling * variance:.{digits}g}")
+    return float(f"{start + slope * variance:.{digits}g}")
+
+
+def bare_mass_squared(
+    geometry: Geometry, lattice: Lattice, mu: float, coupling: float, rough: bool = False
+) -> float:
+    """``rough`` takes the Gauss rule even for a large file, as checkpoints of format 2 did."""
+    return _from_variance(geometry, lattice, mu, signed_square(mu), -3 * coupling, rough)
+
+
+def bare_beta(geometry: Geometry, lattice: Lattice, mu: float, components: int) -> float:
+    return _from_variance(geometry, lattice, mu, 0, components, False)
 
 
 @lru_cache(16)
@@ -169,21 +191,33 @@ def ordered_mass(geometry: Geometry, lattice: Lattice, action: Quartic, source: 
     return math.sqrt(M2)
 
 
-def hartree_mass(geometry: Geometry, lattice: Lattice, action: Quartic) -> float:
-    """The two sides cross once. The root is sought in ln(μ² + the lowest eigenvalue)."""
+def _root_mass(
+    geometry: Geometry, lattice: Lattice, excess: Callable[[float, float], float]
+) -> float:
+    """The μ at which a rising function of μ² and ⟨φ²⟩_μ is 0.
+
+    It is sought in ln(μ² + the lowest eigenvalue).
+    """
     from scipy.optimize import brentq
 
     values, shares = _spectrum(geometry, lattice)
     least = float(values.min())
 
-    def excess(x: float) -> float:
-        variance = np.sum(shares / (values - least + math.exp(x)))
-        return math.exp(x) - least - action.m2 - 3 * action.coupling * variance
+    def at(x: float) -> float:
+        return excess(math.exp(x) - least, np.sum(shares / (values - least + math.exp(x))))
 
-    mu2 = math.exp(brentq(excess, -300, 300, xtol=1e-14, maxiter=300)) - least * (
-        abs(least) > 1e-12
-    )
+    mu2 = math.exp(brentq(at, -300, 300, xtol=1e-14, maxiter=300)) - least * (abs(least) > 1e-12)
     return math.copysign(float(f"{math.sqrt(abs(mu2)):.{_digits(geometry, lattice)}g}"), mu2)
+
+
+def hartree_mass(geometry: Geometry, lattice: Lattice, action: Quartic) -> float:
+    return _root_mass(geometry, lattice, lambda mu2, v: mu2 - action.m2 - 3 * action.coupling * v)
+
+
+def spherical_mass(geometry: Geometry, lattice: Lattice, spins: Spins) -> float:
+    if spins.beta < _LEAST_BETA:
+        return math.inf
+    return _root_mass(geometry, lattice, lambda mu2, v: spins.beta / spins.components - v)
 
 
 def width_of(D: Any, coupling: Any) -> Any:

@@ -15,9 +15,12 @@ from lhmc_cli.model.action import (
     LIMIT,
     Quartic,
     Source,
+    Spins,
+    bare_beta,
     bare_mass_squared,
     hartree_mass,
     is_estimated,
+    spherical_mass,
 )
 from lhmc_cli.model.geometry import FILES, Geometry, Network, network, no_networks, parse_geometry
 from lhmc_cli.model.lattice import Lattice, parse_lattice
@@ -29,6 +32,7 @@ from lhmc_cli.model.schemes import Loader, parse_scheme
 
 MASS_RANGE = (1e-15, 1e15)
 MAX_EVERY = 10**6
+MAX_COMPONENTS = 1024
 MASSES = ("m", "m2", "mu")
 
 
@@ -40,12 +44,16 @@ def parse_run(
     """A grid needs ``L`` and one of MASSES. ``every`` is an extra."""
     geometry = parse_geometry(cells.get("geometry", "periodic"), networks)
     lattice = _lattice(cells, geometry)
-    mass, quartic = _action(cells, geometry, lattice)
+    quartic = spins = None
+    if "spins" in cells or "beta" in cells:
+        mass, spins = _spins(cells, geometry, lattice)
+    else:
+        mass, quartic = _action(cells, geometry, lattice)
     scheme = parse_scheme(cells.get("scheme", "lex"), lattice, load, geometry)
     clusters = cells.get("clusters", "false").strip().lower() in ("true", "1", "yes")
     source = _source(cells.get("source", "0"), lattice, load)
-    run = Run(scheme, lattice, mass, (), "best", 1, geometry, quartic, source, clusters)
-    if not (geometry.periodic or quartic):
+    run = Run(scheme, lattice, mass, (), "best", 1, geometry, quartic, source, clusters, spins)
+    if not (geometry.periodic or run.interacting):
         check_definite(geometry, lattice, run.m2)
     named = cells.get("tuning", "fixed").strip().lower()
     text = cells.get("zeta", named if "tuning" in cells else "auto").strip().lower()
@@ -128,6 +136,28 @@ def _action(
     return given["mu"] if math.isclose(given.get("mu", math.nan), mu, rel_tol=1e-6) else mu, quartic
 
 
+def _spins(cells: Mapping[str, str], geometry: Geometry, lattice: Lattice) -> tuple[float, Spins]:
+    """With their mass at N = ∞. In a table beta decides, and mu follows."""
+    if "spins" not in cells or not {"beta", "mu"} & set(cells):
+        raise LhmcError("spins need both --spins N, and --beta or --mu")
+    if {"m", "m2"} & set(cells) or number(cells.get("lambda", "0"), "lambda"):
+        raise LhmcError("spins have a fixed length; leave out -m, --m2 and --lambda")
+    if not 2 <= (N := whole(cells["spins"], "--spins")) <= MAX_COMPONENTS:
+        raise LhmcError(f"--spins must lie between 2 and {MAX_COMPONENTS}, not {N}")
+    if not lattice.finite:
+        raise Refused("spins have no exact route; measure them with lhmc-simulate and a finite -L")
+    mu = number(cells.get("mu", "nan"), "mu")
+    beta = number(cells["beta"], "beta") if "beta" in cells else bare_beta(geometry, lattice, mu, N)
+    if not 0 <= beta <= LIMIT:
+        raise LhmcError(f"beta must lie between 0 and {LIMIT:g}, not {beta:g}")
+    if geometry.kind == "fixed":
+        feedback.note("a wall holds no spin, so fixed boundaries differ from open ones only in mu")
+    spins = Spins(N, beta + 0.0)
+    own = spherical_mass(geometry, lattice, spins)
+    asked = "mu" in cells and ("beta" not in cells or is_estimated(geometry, lattice))
+    return mu if asked or math.isclose(mu, own, rel_tol=1e-6) else own, spins
+
+
 def _free_mass(given: dict[str, float], geometry: Geometry) -> float:
     if "m" not in given and given.get("m2", 0) < 0 and geometry.kind not in ("periodic", "open"):
         return -math.sqrt(-given["m2"])  # walls or a matrix may hold it; if not, Q says so
@@ -194,6 +224,8 @@ def make_run(
     precision: Any = None,
     source: float | Sequence[float] | np.ndarray = 0,
     clusters: bool = False,
+    spins: int | None = None,
+    beta: float | None = None,
 ) -> Run:
     """A run from the values the options take; ``lam`` is ``--lambda``.
 
@@ -211,11 +243,14 @@ def make_run(
         "zeta": zeta,
     }
     values |= {"scheme": scheme if order is None else "order:custom", "every": every}
+    values |= {"spins": spins, "beta": beta}
     values |= {"source": "array" if np.ndim(source) else source, "clusters": bool(clusters)}
     cells = {name: str(value) for name, value in values.items() if value is not None}
     matrices = {kind: A for kind, A in zip(FILES, (graph, precision), strict=True) if A is not None}
-    if len(set(MASSES) & set(cells)) > 1 or len(matrices) + (boundary != "periodic") > 1:
-        raise LhmcError("give only one of m, m2 and mu, and one of boundary, graph and precision")
+    if len({*MASSES, "beta"} & set(cells)) > 1 or len(matrices) + (boundary != "periodic") > 1:
+        raise LhmcError(
+            "give only one of m, m2, mu and beta, and one of boundary, graph and precision"
+        )
     cells["geometry"] = f"{min(matrices)}:matrix" if matrices else boundary
     arrays = {name: own for name, own in [("custom", order), ("array", source)] if np.ndim(own)}  # type: ignore[arg-type]
     run = parse_run(

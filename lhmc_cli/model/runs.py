@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lhmc_cli.model import tunings
-from lhmc_cli.model.action import Quartic, Source, lowest_mode, ordered_mass, signed_square
+from lhmc_cli.model.action import Quartic, Source, Spins, lowest_mode, ordered_mass, signed_square
 from lhmc_cli.model.geometry import PERIODIC, Geometry
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.precision import Precision, precision
@@ -23,6 +23,8 @@ COLUMNS = (
     "m",
     "m2",
     "lambda",
+    "spins",
+    "beta",
     "mu",
     "source",
     "zeta",
@@ -32,6 +34,7 @@ COLUMNS = (
 )
 # With no -z, c is kept while its 2 − ζ is above this; a deeply ordered field needs the second.
 _LEAST_GAP, _LEAST_ORDERED_GAP = 0.002, 0.1
+_MOST_REFLECTIONS = 12  # in a default step; μ is no measure of an ordered phase
 _DEEP = 20  # the ratio of the squares of the ordered and the symmetric mass
 
 
@@ -52,7 +55,7 @@ class Run:
     """One step of the chain is its ``moves`` in turn, ``every`` times over.
 
     Build one with ``make_run``. ``zetas`` is empty while a ``best`` tuning is still to be found.
-    With a ``quartic`` term, ``mass`` is the Hartree mass.
+    With a ``quartic`` term, ``mass`` is the Hartree mass, and with ``spins`` that at N = ∞.
     """
 
     scheme: Scheme
@@ -65,6 +68,7 @@ class Run:
     quartic: Quartic | None = None
     source: Source | None = None
     clusters: bool = False
+    spins: Spins | None = None
 
     @property
     def moves(self) -> tuple[Move, ...]:
@@ -99,6 +103,8 @@ class Run:
     @property
     def stiffness(self) -> float:
         """About 1/s², for the variance s² of a site whose neighbours are held."""
+        if self.spins:
+            return self.spins.beta * self.pull + self.spins.components
         return self.pull + max(signed_square(self.mass), 0)
 
     def softest_m2(self) -> float:
@@ -113,20 +119,31 @@ class Run:
 
     @property
     def field_shape(self) -> tuple[int, ...]:
-        return self.lattice.shape
+        return (*self.lattice.shape, self.components) if self.spins else self.lattice.shape
+
+    @property
+    def components(self) -> int:
+        return self.spins.components if self.spins else 1
+
+    @property
+    def size(self) -> int:
+        """The numbers in a field."""
+        return self.lattice.volume * self.components
+
+    @property
+    def interacting(self) -> bool:
+        return bool(self.quartic or self.spins)
 
     @property
     def linear(self) -> bool:
         """Whether a step is linear in the field, as the exact routes need."""
-        return not (self.quartic or self.clusters)
+        return not (self.interacting or self.clusters)
 
     @property
     def stencilled(self) -> bool:
         """Whether it is one of the paper's: free, periodic, and in a scheme that needs no links."""
         linked = self.scheme.kind in ("symmetric", "colour")
-        return self.geometry.periodic and not (
-            self.quartic or linked or self.source or self.clusters
-        )
+        return self.geometry.periodic and self.linear and not (linked or self.source)
 
     def order(self) -> np.ndarray:
         return self.scheme.order(self.lattice, self.geometry)
@@ -142,7 +159,12 @@ class Run:
         """At the default ζ. That is c, unless an interacting field's energy would freeze there.
 
         In the ordered phase the symmetric Hartree mass is nearly 0, and is not the one that counts.
+        Spins take a heatbath in every step, after reflections for about a correlation length.
         """
+        if self.spins:
+            length = math.sqrt(self.pull) / self.mass if self.mass > 0 else math.inf
+            reflections = round(min(length, _MOST_REFLECTIONS))
+            return replace(self, zetas=tunings.mixture(reflections), tuning="auto")
         c = self.tuned("c")
         gap = c.gap
         if self.quartic and (gap < _LEAST_ORDERED_GAP or self.source):
@@ -176,6 +198,8 @@ class Run:
             "m": self.mass,
             "m2": self.m2,
             "lambda": self.quartic.coupling if self.quartic else 0.0,
+            "spins": self.components,
+            "beta": self.spins.beta if self.spins else None,
             "mu": self.mass,
             "source": self.source.name if self.source else 0.0,
             "zeta": values[0] if len(values) == 1 else "/".join(map(repr, values)),
@@ -195,6 +219,8 @@ class Run:
         where += [f"d={self.lattice.d} L={self.lattice.label}"] * self.geometry.gridded
         action = [f"m2={self.m2:g}" if self.quartic or self.mass < 0 else f"m={self.mass:g}"]
         action += [f"lambda={self.quartic.coupling:g}"] if self.quartic else []
+        if self.spins:
+            action = [f"spins={self.components} beta={self.spins.beta:g}"]
         action += [f"source={self.source.name}"] if self.source else []
         step = [f"zeta={zeta}", *["clusters"] * self.clusters]
         return " ".join([self.scheme.name, *where, *action, *step])
@@ -204,6 +230,7 @@ def column_names(runs: Iterable[Run]) -> list[str]:
     """Those of COLUMNS that a table of these runs needs."""
     runs = list(runs)
     unused = ["m"] if any(run.quartic or run.mass < 0 for run in runs) else ["m2", "lambda", "mu"]
+    unused = ["m", "m2", "lambda"] if any(run.spins for run in runs) else [*unused, "spins", "beta"]
     unused += ["geometry"] * all(run.geometry.periodic for run in runs)
     unused += ["source"] * all(run.source is None for run in runs)
     unused += ["clusters"] * (not any(run.clusters for run in runs))

@@ -35,6 +35,8 @@ class Zeta(NamedTuple):
 
 def tuned(name: str, geometry: Geometry, lattice: Lattice, mass: float) -> Zeta:
     m2, d = signed_square(mass), lattice.d
+    if m2 == math.inf:  # the sites are independent
+        return Zeta.of(1)
     if not geometry.periodic:
         return _from_precision(name, geometry, lattice, m2)
     if name == "c":  # eq:x12
@@ -43,6 +45,11 @@ def tuned(name: str, geometry: Geometry, lattice: Lattice, mass: float) -> Zeta:
         return Zeta((m2 + 2 * d) / (m2 + 3 * d), (m2 + 4 * d) / (m2 + 3 * d))
     root = math.sqrt(m2 * (m2 + 4 * d)) / (m2 + 2 * d)  # √(1 − μ²)
     return Zeta(2 / (1 + root), 2 * root / (1 + root))
+
+
+def mixture(reflections: int) -> tuple[Zeta, ...]:
+    """Those, and then a heatbath."""
+    return (*[Zeta.of(2)] * reflections, Zeta.of(1))
 
 
 @lru_cache(64)

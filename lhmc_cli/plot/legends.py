@@ -8,7 +8,7 @@ import numpy as np
 from lhmc_cli.plot.picture import NEUTRAL, Style, Trace, literal
 from lhmc_cli.tables import stages
 
-_GREEK = {"zeta": "ζ", "lambda": "λ", "mu": "μ"}
+_GREEK = {"zeta": "ζ", "lambda": "λ", "mu": "μ", "beta": "β", "spins": "N"}
 
 
 @dataclass(frozen=True)
@@ -25,25 +25,42 @@ class Item:
 
 
 def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[list[Trace], str]:
-    """Curves of one run share a colour, unless several inputs measure it."""
+    """Curves of one run share a colour, unless several inputs measure it.
+
+    So do all that one curve stands for, as a scheme's exact line does for each coupling. Their
+    markers then tell them apart.
+    """
     cells = [essential(item.cells) for item in items]
     names = list(dict.fromkeys(name for own in cells for name in own))
     varying = [name for name in names if len({own[name] for own in cells if name in own}) > 1]
-    keys = [words({name: own[name] for name in varying if name in own}) for own in cells]
+    common = [name for name in varying if all(name in own for own in cells)]
+    grouped = bool(common) and common != varying
+
+    def named(own: dict, wanted: list[str]) -> str:
+        return words({name: own[name] for name in wanted if name in own})
+
+    keys = [named(own, varying) for own in cells]
     repeats = Counter((key, item.role) for key, item in zip(keys, items, strict=True))
     roles_differ = len({item.role for item in items}) > 1
     colours: dict[tuple, int] = {}
+    markers: dict[str, int] = {}
     traces = []
-    for key, item in zip(keys, items, strict=True):
+    for key, own, item in zip(keys, cells, items, strict=True):
         repeated = repeats[key, item.role] > 1
         given = labels[item.source] if item.source < len(labels) else ""
         role = (item.role or "measured") if roles_differ and not given else ""
         origin = given or (literal(sources[item.source]) if repeated and len(sources) > 1 else "")
-        colour = NEUTRAL
-        if repeated or (repeats[key, ""] < 2 and (key or not varying)):
-            colour = colours.setdefault((key, item.source if repeated else -1), len(colours))
+        colour = marker = NEUTRAL
+        if grouped:
+            colour = colours.setdefault((named(own, common),), len(colours))
+            rest = named(own, [name for name in varying if name not in common])
+            marker = markers.setdefault(rest, len(markers))
+        elif repeated or (repeats[key, ""] < 2 and (key or not varying)):
+            colour = marker = colours.setdefault(
+                (key, item.source if repeated else -1), len(colours)
+            )
         label = ", ".join(filter(None, [literal(key), origin, literal(role)]))
-        traces.append(Trace(label, item.x, item.y, item.error, item.style, colour))
+        traces.append(Trace(label, item.x, item.y, item.error, item.style, colour, marker))
     shared = {name: own[name] for own in cells for name in own if name not in varying}
     title = words({k: v for k, v in shared.items() if k not in ("chain", "method")})
     return traces, literal(title)

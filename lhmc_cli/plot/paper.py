@@ -138,7 +138,7 @@ def _plain_ticks(axis: Any) -> None:
 
 def _draw(axes: Any, trace: Trace) -> Any:
     colour = "black" if trace.colour == NEUTRAL else _COLOURS[trace.colour % len(_COLOURS)]
-    marker = _MARKERS[(trace.colour + trace.colour // len(_COLOURS)) % len(_MARKERS)]
+    marker = _MARKERS[(trace.marker + trace.marker // len(_COLOURS)) % len(_MARKERS)]
     x, y = trace.x, trace.y
     if trace.style == "level":
         return axes.axhline(y[0], color=colour, linestyle=":", linewidth=1.2)

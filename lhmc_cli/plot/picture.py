@@ -21,6 +21,7 @@ class Trace:
     error: np.ndarray | None
     style: Style
     colour: int
+    marker: int
 
     @property
     def marked(self) -> bool:

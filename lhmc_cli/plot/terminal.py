@@ -35,7 +35,8 @@ def _colour(trace: Trace, colours: bool) -> str | None:
 
 
 def _marker(trace: Trace) -> str:
-    return _MARKERS[trace.colour % len(_MARKERS)]
+    """There may be no colours, so it tells both apart."""
+    return _MARKERS[(trace.colour + 3 * (trace.marker - trace.colour)) % len(_MARKERS)]
 
 
 def _legend(panels: list[Panel], width: int, colours: bool) -> list[str]:

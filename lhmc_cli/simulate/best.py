@@ -9,7 +9,7 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.model.observables import Observable, as_observable
 from lhmc_cli.model.runs import Run
-from lhmc_cli.model.tunings import Zeta
+from lhmc_cli.model.tunings import Zeta, mixture
 from lhmc_cli.simulate.jobs import check_run, warming
 from lhmc_cli.simulate.pilots import Pilots, reduced, time_of
 from lhmc_cli.simulate.warm_up import cluster_steps, local_sweeps
@@ -27,6 +27,10 @@ _CLUSTER_SITES, _CLUSTER_STEPS = 4096, 6000
 _CLUSTER_ZETAS = (1.3, 1.6, 1.75, 1.85)
 _CLUSTER_SWEEPS = (3, 2, 5)  # the first is tried at each ζ; one alone loses on large lattices
 _CLUSTER_COST = 1.2  # in sweeps, with a measurement; no timing, so the choice is the same anywhere
+
+_REFLECTIONS = (0, 2, 4, 8, 16, 32, 64, 128)  # of spins, for each heatbath
+_HEATBATH_COST, _SPIN_CLUSTER_COST = 6, 2  # in reflections, with a measurement
+_WORSE = 1.3  # than the best so far, which ends the search
 
 
 def _zeta(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
@@ -76,10 +80,27 @@ def _step_with_clusters(run: Run, observable: Observable, pilots: Pilots) -> lis
     return [zeta] * min(_CLUSTER_SWEEPS, key=partial(cost, zeta))
 
 
+def _mixture(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
+    """The number of reflections with the least τ_int for their cost."""
+    warm_up = cluster_steps(run, pilots)[0]
+    state = pilots.series(warming(run, True), (observable,), None, warm_up)[0]
+    costs: dict[tuple[Zeta, ...], float] = {}
+    for count in _REFLECTIONS[run.clusters :]:
+        zetas = mixture(count)[: -1 if run.clusters else None]  # which need no heatbath
+        trial = replace(run, zetas=zetas, every=1)
+        work = count + (_SPIN_CLUSTER_COST if run.clusters else _HEATBATH_COST)
+        steps = int(np.clip(_UPDATES / (run.size * work), _STEPS[0], _CLUSTER_STEPS))
+        costs[zetas] = work * time_of(pilots.series(trial, (observable,), state, steps)[1][0])
+        if costs[zetas] > _WORSE * min(costs.values()):
+            break
+    return [zeta.value for zeta in min(costs, key=costs.__getitem__)]
+
+
 def best_step(run: Run, observable: Observable, pilots: Pilots) -> Run:
     untuned = replace(run, zetas=(), tuning="best")
     check_run(run, (observable,), 1)
-    find = partial(_step_with_clusters if run.clusters else _zeta, untuned, observable, pilots)
+    search = _mixture if run.spins else _step_with_clusters if run.clusters else _zeta
+    find = partial(search, untuned, observable, pilots)
     return replace(
         untuned, zetas=tuple(map(Zeta.of, pilots.answer("best", find, untuned, observable)))
     )
@@ -88,6 +109,6 @@ def best_step(run: Run, observable: Observable, pilots: Pilots) -> Run:
 def pilot_best(run: Run, observable: Observable | str | np.ndarray = "mag2") -> Run:
     """The run with the ζ at which short pilot runs find the least A.
 
-    With clusters they choose the number of sweeps in a step too, for the least A in equal time.
+    With clusters or spins they choose the sweeps in a step too, for the least A in equal time.
     """
     return best_step(run, as_observable(observable, run.lattice), Pilots())

@@ -78,6 +78,8 @@ class Job:
             text += repr((run.geometry.identity, action))
         if run.source or run.clusters:
             text += repr((run.source and run.source.identity, run.clusters))
+        if run.spins:
+            text += repr((run.spins.components, run.spins.beta))
         identity = np.frombuffer(hashlib.sha256(text.encode() + scheme.sites).digest()[:16], "<u4")
         key = (*identity.tolist(), chain)
         return np.random.SeedSequence(self.seed, spawn_key=key).spawn(1 + LANES)
@@ -144,6 +146,8 @@ def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
     lattice = run.lattice
     for observable in measured:
         check_meaning(observable, run.geometry)
+        if run.spins and {"phi2", "phi4"} & {term.kind for term in observable.terms}:
+            raise LhmcError("spins have length 1, so phi2 and phi4 are 1; try energy or mag2")
     if not lattice.finite:
         raise LhmcError("L = inf cannot be simulated; give a finite -L")
     if lattice.volume > (limit := min(MAX_SITES, MAX_LINKS // lattice.d)):
@@ -162,7 +166,7 @@ def _site_bytes(run: Run) -> float:
     if run.stencilled:
         return 48.0
     packed = run.linear and run.geometry.gridded and not run.scheme.randomised
-    return 60.0 + 20 * run.lattice.d if packed else 100.0 + 80 * run.lattice.d
+    return 60.0 + 20 * run.lattice.d if packed else 60.0 + 80 * run.lattice.d + 40 * run.components
 
 
 def _shares_lanes(run: Run, chains: int) -> bool:
@@ -170,6 +174,8 @@ def _shares_lanes(run: Run, chains: int) -> bool:
     only if rows are too short to fill vectors. Under random the lanes would not move together.
     """
     lattice, kind = run.lattice, run.scheme.kind
+    if run.spins:
+        return False
     if not run.stencilled:  # for one chain these have no vectors, or half-empty ones
         narrow = lattice.volume <= _MOVED_LANE_SITES or (
             lattice.d == 1 and (not run.geometry.gridded or kind in ("lex", "symmetric", "order"))
@@ -185,13 +191,13 @@ def _shares_lanes(run: Run, chains: int) -> bool:
 def block_steps(job: Job, done: int, updates: float) -> int:
     """The steps in the next block: about this many site updates, within a bound on its memory."""
     run, end = job.phase(done)
-    sites = job.run.lattice.volume * len(job.chains)
+    sites, columns = run.size * len(job.chains), run.components * len(job.chains)
     terms = [term for observable in job.observables for term in observable.terms]
-    per_step = len(job.chains) * (5 + len(terms))
+    per_step = columns * (5 + len(terms))
     if any(term.kind == "spectrum" for term in terms):
         per_step += sites // 2
     if any(term.kind == "slice" for term in terms):
-        per_step += len(job.chains) * job.run.lattice.shape[-1]
+        per_step += columns * job.run.lattice.shape[-1]
     most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
     kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)
     return max(1, min(most, kept or most))

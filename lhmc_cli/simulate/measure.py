@@ -10,6 +10,7 @@ from lhmc_cli.model.observables import Observable, Term
 from lhmc_cli.model.runs import Run
 
 # Each sum has the shape (steps, chains), "slices" (steps, chains, T) and "fields" (…, V).
+# Spins come one chain at a time. For all but "rejected", that axis then holds their components.
 Recorded = Mapping[object, np.ndarray]
 
 
@@ -17,9 +18,9 @@ Recorded = Mapping[object, np.ndarray]
 class Sums:
     """What to record beside "sum", which is Σφ, and the updates "rejected".
 
-    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "links" for φᵀ(Q − m²)φ "slices"
-    for Σφ over each slice, and "fields" for φ itself. Each of ``shifts`` is the r of a
-    Σ φ_x φ_(x+r). Each of ``probes`` is the w of a w·φ, under its key.
+    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "links" for φᵀ(Q − m²)φ or of spins
+    −φᵀWφ, "slices" for Σφ over each slice, and "fields" for φ itself. Each of ``shifts`` is the r
+    of a Σ φ_x φ_(x+r). Each of ``probes`` is the w of a w·φ, under its key.
     """
 
     names: frozenset[str]
@@ -61,7 +62,7 @@ def values(run: Run, observables: Sequence[Observable], recorded: Recorded) -> n
         waves = np.fft.rfft(sums)
         products = np.fft.irfft(waves.real**2 + waves.imag**2, sums.shape[-1])
         recorded = {**recorded, "slice": products}
-    found = np.zeros((*recorded["sum"].shape[::-1], len(observables)))
+    found = np.zeros((*recorded["rejected"].shape[::-1], len(observables)))
     for i, observable in enumerate(observables):
         for term in observable.terms:
             found[:, :, i] += _term(run, term, recorded).T
@@ -69,12 +70,21 @@ def values(run: Run, observables: Sequence[Observable], recorded: Recorded) -> n
 
 
 def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
+    kind = term.kind
+    if kind == "accept":
+        return 1 - recorded["rejected"] / (run.sweeps * run.lattice.volume)
+    parts = _of_components(run, term, recorded)
+    if run.spins:
+        parts = parts[:, :1] if kind in ("mag", "stag", "site") else parts.sum(1, keepdims=True)
+    return np.square(parts) if kind == "mag4" else np.sqrt(parts) if kind == "abs-mag" else parts
+
+
+def _of_components(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
+    """For mag4 and abs-mag, that of mag2."""
     lattice, kind = run.lattice, term.kind
     if kind in ("mag", "mag2", "mag4", "abs-mag", "stag", "stag2"):
         x = recorded["stag"] if "stag" in kind else recorded["sum"] / math.sqrt(lattice.volume)
-        if kind == "mag4":
-            return np.square(np.square(x))
-        return np.square(x) if kind.endswith("2") else np.abs(x) if kind == "abs-mag" else x
+        return x if kind in ("mag", "stag") else np.square(x)
     if kind == "mode":
         cos, sin = recorded["cos", term.vector], recorded["sin", term.vector]
         return (cos**2 + sin**2) / lattice.volume
@@ -83,13 +93,15 @@ def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
         grids = fields.reshape(*fields.shape[:2], *lattice.shape)
         modes = np.fft.fftn(grids, axes=range(2, grids.ndim), norm="ortho")
         return ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
+    if kind == "energy" and run.spins:
+        energy = run.spins.beta / 2 * recorded["links"]
+        energy[:, 0] -= recorded["source"][:, 0] if run.source else 0
+        return energy
     if kind == "energy":
         free = (run.m2 * recorded["square"] + recorded["links"]) / 2 - recorded.get("source", 0)
         return free + run.quartic.coupling / 4 * recorded["fourth"] if run.quartic else free
     if kind == "slice":
         return recorded["slice"][..., term.vector[0]] / lattice.volume
-    if kind == "accept":
-        return 1 - recorded["rejected"] / (run.sweeps * lattice.volume)
     if kind == "site":
         return recorded["site", term.vector]
     return recorded[term.vector if kind == "corr" else _NEEDS[kind][0]] / lattice.volume

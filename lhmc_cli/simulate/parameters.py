@@ -23,6 +23,8 @@ def _of_run(job: Job) -> dict[str, str]:
         and run.geometry.identity,
         "lambda": run.quartic and repr(run.quartic.coupling),
         "m2": run.quartic and repr(run.quartic.m2),
+        "--spins": run.spins and run.spins.components,
+        "beta": run.spins and repr(run.spins.beta),
         "the source": run.source and run.source.identity,
         "--clusters": run.clusters,
         "the warm-up with clusters": job.settling,

@@ -43,7 +43,13 @@ class Block:
 def _update_seconds(run: Run) -> float:
     """Roughly, on a core of today."""
     quick = run.geometry.gridded and run.scheme.kind != "random"
-    return 1e-9 * (2.5 if quick else 9) * (1 if run.linear else 3)
+    return (
+        1e-9
+        * (2.5 if quick else 9)
+        * (1 if run.linear else 3)
+        * run.components
+        / (1 + bool(run.spins))
+    )
 
 
 def _work(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:

@@ -25,6 +25,8 @@ def first_state(job: Job) -> State:
 
 def _first_field(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
     lattice, geometry = run.lattice, run.geometry
+    if run.spins:
+        return _first_spins(run, start, rng)
     if start == "cold":
         return np.zeros(lattice.volume)
     if run.quartic:
@@ -47,6 +49,17 @@ def _first_field(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
         return _from_modes(run, white).ravel()
     Q = run.precision()
     return Q.solve((Q.root @ white)[:, None])[:, 0] if Q.factor_fits else _burnt_in(Q, white)
+
+
+def _first_spins(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
+    """Hot spins point anywhere. The others are parallel, so that no vortex must die."""
+    volume, N = run.lattice.volume, run.components
+    spins = rng.standard_normal((volume if start == "hot" else 1, N))
+    h = float(run.source.values(volume).mean()) if run.source else 0.0
+    if start == "cold" or (h and start != "hot"):
+        spins = math.copysign(1, h) * np.eye(1, N)
+    spins /= np.sqrt(np.sum(spins**2, axis=1, keepdims=True))
+    return np.broadcast_to(spins, (volume, N)).ravel()
 
 
 def _from_modes(run: Run, white: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ def _relaxation(run: Run, pilots: Pilots) -> Relaxation:
             state, series = pilots.series(run, watched, state, steps)
             tau = max(map(time_of, series))
             seen = steps >= needed * tau
-            if seen or steps * run.lattice.volume > _MOST_UPDATES or steps >= _MOST_STEPS:
+            if seen or steps * run.size > _MOST_UPDATES or steps >= _MOST_STEPS:
                 return tau, seen, float(series[0].var())
 
     return Relaxation(*pilots.answer("relaxation", find, run))
@@ -87,7 +87,7 @@ def _warm_up(run: Run, pilots: Pilots, checked: bool) -> tuple[int, int]:
         at_one = found.susceptibility * run.stiffness / 2
         if not sure or sweeps < _ENOUGH * at_one * WARM_ZETA.gap / WARM_ZETA.value:
             steps, sure = needed, found.seen
-        if at_one > _WORTH_CLUSTERS and not run.clusters:
+        if at_one > _WORTH_CLUSTERS * run.components and not run.clusters:
             feedback.note(
                 f"{run}: M moves slowly here, and --clusters would be several times faster"
             )
@@ -106,7 +106,7 @@ def prepared(jobs: Sequence[Job], pilots: Pilots, checked: bool = True) -> list[
     """
     plans = {}
     for run in dict.fromkeys(job.run for job in jobs if job.start == "equilibrium"):
-        if run.quartic:
+        if run.interacting:
             plans[run] = _warm_up(run, pilots, checked)
         elif not (run.geometry.gridded or run.precision().factor_fits):
             count = burn_in_steps(run.precision())

@@ -1,5 +1,7 @@
 """Which stage of the pipeline wrote a table, and the cells that name its runs."""
 
+from collections.abc import Iterable
+
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.table import Rows, Table, typed
@@ -19,7 +21,8 @@ _STAGES = {
 }
 _REAL = ("m", "m2", "lambda", "mu", "zeta")
 OPTIONAL = ("d", "tuning", "sweeps")  # run columns that may be empty
-_ONLY_OURS = ("source", "clusters")  # in anyone's table these are words like any other
+_SPINS = ("spins", "beta")
+_ONLY_OURS = ("source", "clusters", *_SPINS)  # in anyone's table these are words like any other
 KNOWN = [
     *(name for name in COLUMNS if name not in ("m2", "lambda", "mu", "geometry", *_ONLY_OURS)),
     "observable",
@@ -44,13 +47,21 @@ def run_columns(table: Table) -> dict[str, str]:
     """From our name for each run column that the table has, to the table's own spelling.
 
     In a table with ``m``, and in anyone's table without ``lambda``, a column mu or m2 is data.
+    So is beta, in a table without ``spins``.
     """
     found = {name: own for name in COLUMNS if (own := table.find(name)) is not None}
-    if "m" in found or "lambda" not in found:
-        found = {name: own for name, own in found.items() if name not in ("m2", "mu")}
-    if not table.has("scheme", "zeta"):
-        found = {name: own for name, own in found.items() if name not in _ONLY_OURS}
-    return found
+    spins = "spins" in found and "m" not in found and bool({"beta", "mu"} & set(found))
+    data = [] if spins else [*_SPINS, *["m2", "mu"] * ("m" in found or "lambda" not in found)]
+    data += [] if table.has("scheme", "zeta") else ["source", "clusters"]
+    return {name: own for name, own in found.items() if name not in data}
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    """The run columns in their usual order, and then the others as they come."""
+    names = list(names)
+    ours = COLUMNS if "scheme" in names else [n for n in COLUMNS if n not in _ONLY_OURS]
+    ours = [name for name in ours if name != "beta" or "spins" in names]
+    return list(dict.fromkeys([*(name for name in ours if name in names), *names]))
 
 
 def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, str | int | float]:
@@ -58,13 +69,16 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
     row = table.row(rows, 0)
     cells = {name: typed(table.cell(own, row)) for name, own in columns.items()}
     for name, cell in cells.items():
-        if name == "d" and cell == "":  # the run is on a graph
+        if (name, cell) in [("d", ""), ("mu", "inf")]:  # the run is on a graph, or at β = 0
             continue
         if name in ("d", "sweeps", *_REAL[:-1]) and isinstance(cell, str) and table.has("scheme"):
             raise table.fault(columns[name], row, "is not a finite number")
-        if name in _REAL and isinstance(cell, int):
+        real = name in _REAL or (name == "beta" and "spins" in cells)
+        if real and isinstance(cell, int):
             cells[name] = float(cell)
-        elif name in ("d", "L", "sweeps") and isinstance(cell, float) and cell.is_integer():
+        elif (
+            name in ("d", "L", "sweeps", "spins") and isinstance(cell, float) and cell.is_integer()
+        ):
             cells[name] = int(cell)
         elif (
             name in ("geometry", "scheme", "tuning", "L")

@@ -29,7 +29,7 @@ PROTOTYPE = [
 
 
 def study(name):
-    return pandas.read_csv(ROOT / "build" / "figures" / f"phi4-{name}.csv")
+    return pandas.read_csv(ROOT / "build" / "figures" / f"study-{name}.csv")
 
 
 def exponent(rows, x):

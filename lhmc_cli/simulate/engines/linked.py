@@ -10,6 +10,7 @@ from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.geometry import Links
 from lhmc_cli.model.runs import Move, Run, Sweep
 from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
+from lhmc_cli.simulate.engines.sphere import sphere
 from lhmc_cli.simulate.jobs import State
 from lhmc_cli.simulate.kernels import steps as kernel
 from lhmc_cli.simulate.kernels.clusters import Bonds
@@ -17,6 +18,7 @@ from lhmc_cli.simulate.kernels.linked import Rule
 from lhmc_cli.simulate.kernels.packing import find_levels, find_packs, permute
 from lhmc_cli.simulate.kernels.plans import Local, Packs, Picks, Plan, Shifted, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
+from lhmc_cli.simulate.kernels.spins import Sphere
 from lhmc_cli.simulate.kernels.steps import KEYS, Gauges, Moves
 from lhmc_cli.simulate.kernels.updates import Gaussian
 from lhmc_cli.simulate.measure import Recorded, Sums
@@ -70,6 +72,8 @@ class Linked:
 
             links = links.merged()
             self.rule, kind, scale = fitted(run, links)
+        elif run.spins:
+            self.rule, scale = sphere(run.spins, volume), np.ones(volume)
         self.order = order = _storage_order(run, links, kind)
         self.place = np.empty(volume, np.int32)
         self.place[order] = np.arange(volume, dtype=np.int32)
@@ -79,7 +83,9 @@ class Linked:
         packs = None
         if chains == 1 and links.unweighted and run.scheme.kind != "random":
             even = scale is None or np.all(scale == 1)
-            masks = (np.uint32, np.uint16) if run.quartic else (np.uint8,)
+            masks = (
+                [np.uint32, np.uint16] if run.quartic else [np.uint16 if run.spins else np.uint8]
+            )
             packs = _packs(links, kind, masks) if even else None
         tables = packs or (links.start, links.neighbour, np.ascontiguousarray(links.weight))
         diagonal = links.diagonal
@@ -91,7 +97,8 @@ class Linked:
             diagonal,
             kind,
             _copied(run.source.values(volume)[order] if run.source else np.zeros(0)),
-            *(aligned(BLOCK // chains, *lanes) for _ in range(2)),
+            aligned(run.components * BLOCK // chains, *lanes),
+            aligned(BLOCK // chains, *lanes),
         )
         self.plan = self._in_scheme((Packs if packs else Sites)._make([*tables, local]))
 
@@ -101,6 +108,7 @@ class Linked:
             return Picks(inner, aligned(BLOCK))
         if kind != "random-lex":
             return inner
+        spare = self._blank(self.run.components)
         return Shifted(
             inner,
             np.array(lattice.shape),
@@ -108,7 +116,8 @@ class Linked:
             self.place,
             inner.local.source.copy(),
             np.empty(lattice.volume, np.int32),
-            self._laid_out(np.zeros((1, lattice.volume))),
+            np.arange(self.run.components) * (len(spare) // self.run.components),
+            spare,
             aligned(4 * LANES),
         )
 
@@ -116,26 +125,38 @@ class Linked:
     def _bonds(self) -> Bonds:
         run = self.run
         source = run.source.values(run.lattice.volume) if run.source else np.zeros(0)
-        return bonds_of(run.geometry.links(run.lattice), source, self.place, run.geometry.gridded)
+        links = run.geometry.links(run.lattice)
+        if run.spins:
+            links = links._replace(weight=run.spins.beta * links.weight)
+        return bonds_of(links, source, self.place, run.geometry.gridded)
 
-    def _laid_out(self, fields: np.ndarray) -> np.ndarray:
-        """From (chains, V), or from (1, V) for all chains, to the kernel's array."""
-        volume = fields.shape[1]
-        field = aligned(volume, LANES) if self.chains > 1 else aligned(-(-volume // LANES) * LANES)
-        field.reshape(len(field), -1)[self.place] = fields.T
+    def _blank(self, planes: int) -> np.ndarray:
+        volume = len(self.place)
+        if isinstance(self.rule, Sphere) and planes > 1:
+            return aligned(planes * self.rule.stride)
+        return aligned(volume, LANES) if self.chains > 1 else aligned(-(-volume // LANES) * LANES)
+
+    def _columns(self, field: np.ndarray, planes: int) -> np.ndarray:
+        """A view with a row for each position, and a column for each chain or component."""
+        return field.reshape(planes, -1).T if planes > 1 else field.reshape(len(field), -1)
+
+    def _laid_out(self, values: np.ndarray, planes: int = 1) -> np.ndarray:
+        """The kernel's array, from a row for each site. One column serves for all chains."""
+        field = self._blank(planes)
+        self._columns(field, planes)[self.place] = values
         return field
 
-    def _natural(self, fields: np.ndarray) -> np.ndarray:
-        """From a stack of the kernel's arrays to (…, chains, V)."""
-        return fields.reshape(*fields.shape[:2], -1)[:, self.place].swapaxes(1, 2)
+    def _natural(self, field: np.ndarray) -> np.ndarray:
+        return self._columns(field, self.run.components)[self.place]
 
     def _gauges(self, links: Links) -> Gauges:
         sums, lattice, excess = self.sums, self.run.lattice, np.zeros(0)
         if "links" in sums.names:
             pulls = np.diff(links.start) if links.unweighted else links.matrix().sum(axis=1)
-            excess = self._laid_out((links.diagonal - pulls)[None, self.place]).ravel()
+            diagonal = 0.0 if self.run.spins else links.diagonal
+            excess = self._laid_out((diagonal - pulls)[self.place, None]).ravel()
         shifts = [self.place[lattice.shifted(r)[self.order]] for r in sums.shifts]
-        probes = [self._laid_out(w[None]).ravel() for w in sums.probes.values()]
+        probes = [self._laid_out(w[:, None]).ravel() for w in sums.probes.values()]
         along = self.order % lattice.shape[-1] if "slices" in sums.names else np.zeros(0)
         return Gauges(
             "square" in sums.names,
@@ -147,11 +168,12 @@ class Linked:
         )
 
     def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
-        field, generators = self._laid_out(state.fields), state.generators.copy()
-        bonds = self._bonds if run.clusters else _NO_BONDS if run.quartic else None
+        planes, generators = run.components, state.generators.copy()
+        field = self._laid_out(state.fields.T.reshape(len(self.place), -1), planes)
+        bonds = self._bonds if run.clusters else _NO_BONDS if run.interacting else None
         keys = [*KEYS, *self.sums.shifts, *self.sums.probes]
         slices = run.lattice.shape[-1] * ("slices" in self.sums.names)
-        out = np.zeros((steps, len(keys) + slices, self.chains))
+        records = np.zeros((steps, planes, len(keys) + slices, self.chains))
         snapshots = np.empty((steps * ("fields" in self.sums.names), *field.shape))
         kernel.take_steps(
             self.plan,
@@ -162,15 +184,17 @@ class Linked:
             _moves(run.moves),
             run.every,
             self.gauges,
-            out if self.chains > 1 else out.reshape(steps, -1),
+            records.reshape(steps, -1, *[LANES] * (self.chains > 1)),
             snapshots,
         )
+        out = records.swapaxes(1, 2).reshape(steps, len(keys) + slices, planes * self.chains)
         recorded = {key: out[:, i] for i, key in enumerate(keys)}
+        recorded["rejected"] = recorded["rejected"][:, : self.chains]
         if slices:
             recorded["slices"] = out[:, len(keys) :].swapaxes(1, 2)
         if len(snapshots):
-            recorded["fields"] = self._natural(snapshots)
-        fields = np.ascontiguousarray(self._natural(field[None])[0])
+            recorded["fields"] = np.array([self._natural(own).T for own in snapshots])
+        fields = np.ascontiguousarray(self._natural(field).reshape(-1, self.chains).T)
         return State(state.done + steps, fields, generators), recorded
 
 

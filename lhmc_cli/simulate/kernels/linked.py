@@ -1,6 +1,7 @@
 """Sweeps over any list of links, with any rule for a site. Each returns its rejections."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from lhmc_cli.simulate.kernels.plans import (
     force_on,
 )
 from lhmc_cli.simulate.kernels.rows import BLOCK
+from lhmc_cli.simulate.kernels.spins import Sphere, draw_for_spins, visit_spin
 from lhmc_cli.simulate.kernels.updates import (
     Cubic,
     Gaussian,
@@ -39,7 +41,7 @@ from lhmc_cli.simulate.kernels.updates import (
     update,
 )
 
-Rule = Scalar
+Rule = Scalar | Sphere
 _AHEAD_SITES, _AHEAD_LINKS = 2048, 256  # how far ahead eight chains are fetched into the cache
 
 
@@ -49,7 +51,9 @@ class Sweep(NamedTuple):
 
 
 @piece
-def _draw(rule: Scalar, local: Local, state: np.ndarray, count: int, weights: Weights) -> None:
+def _draw_for_scalars(
+    rule: Scalar, local: Local, state: np.ndarray, count: int, weights: Weights
+) -> None:
     normals(state, local.noise, count)
     if rule.draws:
         uniforms(state, local.uniform, count)
@@ -77,18 +81,32 @@ def _scale(rule: Scalar, local: Local, at: Visit) -> Real:
 
 
 @piece
-def _visit(
+def _visit_scalar(
     rule: Scalar, plan: Sites | Packs, field: np.ndarray, at: Visit, weights: Weights
 ) -> Real:
     local, i, lanes = plan.local, at.position, at.lanes
     noise = Noise(fetch(local.noise, at.drawn, lanes), fetch(local.uniform, at.drawn, lanes))
-    force = force_on(plan, field, at.number, zero_like(noise.normal))
+    force = force_on(plan, field, 0, at.number, zero_like(noise.normal))
     if len(local.source):
         force = force + fetch(local.source, i, lanes)
     site = Site(_scale(rule, local, at), peek(local.diagonal, i), peek(local.kind, i))
     new, rejected = update(rule, site, fetch(field, i, lanes), force, noise, weights)
     deposit(field, i, new, lanes)
     return rejected
+
+
+def by_rule(for_scalars: Any, for_spins: Any) -> Callable[[Callable[..., Any]], Any]:
+    return by_type(dict.fromkeys(get_args(Scalar), for_scalars) | {Sphere: for_spins})
+
+
+@by_rule(_draw_for_scalars, draw_for_spins)
+def _draw(rule: Rule, local: Local, state: np.ndarray, count: int, weights: Weights) -> None:
+    raise NotImplementedError("compiled only")
+
+
+@by_rule(_visit_scalar, visit_spin)
+def _visit(rule: Rule, plan: Sites | Packs, field: np.ndarray, at: Visit, weights: Weights) -> Real:
+    raise NotImplementedError("compiled only")
 
 
 @piece
@@ -156,11 +174,13 @@ def _shifted(plan: Shifted, rule: Rule, field: np.ndarray, state: np.ndarray, sw
         plan.origin[p] = peek(plan.place, site)
     for p in range(len(plan.source)):
         put(plan.inner.local.source, p, get(plan.source, peek(plan.origin, p)))
-    for p in range(volume):
-        put(plan.spare, p, get(field, peek(plan.origin, p)))
+    for plane in plan.planes:
+        for p in range(volume):
+            put(plan.spare, plane + p, get(field, plane + peek(plan.origin, p)))
     rejected = _in_order(plan.inner, rule, plan.spare, state, sweep)
-    for p in range(volume):
-        put(field, peek(plan.origin, p), get(plan.spare, p))
+    for plane in plan.planes:
+        for p in range(volume):
+            put(field, plane + peek(plan.origin, p), get(plan.spare, plane + p))
     return rejected
 
 

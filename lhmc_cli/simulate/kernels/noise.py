@@ -6,14 +6,21 @@ The generator is Blackman and Vigna's (arXiv:1805.01407). Its state is a (4, 8) 
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import LANES, Real, Word, fma, load, reinterpret, splat, sqrt, store
+from lhmc_cli.compiled.vectors import (
+    LANES,
+    ONE,
+    Real,
+    Word,
+    fma,
+    load,
+    reinterpret,
+    split_float,
+    sqrt,
+    store,
+)
 
 Generator = tuple[Word, Word, Word, Word]
 
-_ONE = 0x3FF0000000000000  # the bits of 1.0
-_ROOT_HALF = 0x3FE6A09E667F3BCD  # of √½
-_TWO_52 = 0x4330000000000000  # of 2^52
-_MANTISSA = (1 << 52) - 1
 _MINUS_TWO_LN2 = -1.3862943611198906
 
 # Chebyshev fits in x², highest power first: −4 artanh(x)/x for |x| ≤ 3 − 2√2, and sin(πx)/x and
@@ -78,25 +85,34 @@ def close_state(state: np.ndarray, s: Generator) -> None:
 @piece
 def _one_to_two(word: Word) -> Real:
     """The top 52 bits as a number in [1, 2)."""
-    return reinterpret((word >> 12) | _ONE)
+    return reinterpret((word >> 12) | ONE)
 
 
 @piece
 def _polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
-    total = splat(coefficients[0])
-    for i in range(1, len(coefficients)):
+    total = fma(coefficients[0], x, coefficients[1])
+    for i in range(2, len(coefficients)):
         total = fma(total, x, coefficients[i])
     return total
 
 
 @piece
-def radius_squared(word: Word) -> Real:
-    """−2 ln u for u in (0, 1], written as 2^k f with f in [√½, √2)."""
-    bits = reinterpret(2.0 - _one_to_two(word)) + (_ONE - _ROOT_HALF)
-    k = reinterpret((bits >> 52) | _TWO_52) - (2.0**52 + 1023)
-    f = reinterpret((bits & _MANTISSA) + _ROOT_HALF)
+def _minus_two_log(a: Real) -> Real:
+    k, f = split_float(a)
     x = (f - 1.0) / (f + 1.0)
     return fma(k, _MINUS_TWO_LN2, x * _polynomial(_LOG, x * x))
+
+
+@piece
+def log(a: Real) -> Real:
+    """The same bits everywhere. Of 0 it is −709."""
+    return -0.5 * _minus_two_log(a)
+
+
+@piece
+def radius_squared(word: Word) -> Real:
+    """−2 ln u for u in (0, 1]."""
+    return _minus_two_log(2.0 - _one_to_two(word))
 
 
 @piece

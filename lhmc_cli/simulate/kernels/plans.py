@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lhmc_cli.compiled.cache import by_type, piece
-from lhmc_cli.compiled.vectors import Mask, Real, fma, get, load_where, peek
+from lhmc_cli.compiled.vectors import Mask, Real, add_where, fma, get, load_where, peek
 
 
 class Local(NamedTuple):
@@ -60,6 +60,7 @@ class Shifted(NamedTuple):
     place: np.ndarray  # the position of each site
     source: np.ndarray  # before it is translated too
     origin: np.ndarray  # the position that each one is copied from
+    planes: np.ndarray  # where each component starts in the field
     spare: np.ndarray
     shift: np.ndarray
 
@@ -77,34 +78,36 @@ class Visit(NamedTuple):
 
 
 @piece
-def _site_pull(plan: Sites, field: np.ndarray, k: int, total: Real) -> Real:
-    return fma(peek(plan.weight, k), get(field, peek(plan.neighbour, k)), total)
+def _site_pull(plan: Sites, field: np.ndarray, plane: int, k: int, total: Real) -> Real:
+    return fma(peek(plan.weight, k), get(field, plane + peek(plan.neighbour, k)), total)
 
 
 @piece
-def _pack_pull(plan: Packs, field: np.ndarray, k: int, total: Real) -> Real:
-    return total + load_where(field, peek(plan.position, k), peek(plan.mask, k))
+def _pack_pull(plan: Packs, field: np.ndarray, plane: int, k: int, total: Real) -> Real:
+    return add_where(field, plane + peek(plan.position, k), peek(plan.mask, k), total)
 
 
 @by_type({Sites: _site_pull, Packs: _pack_pull})
-def _pull(plan: Sites | Packs, field: np.ndarray, k: int, total: Real) -> Real:
+def _pull(plan: Sites | Packs, field: np.ndarray, plane: int, k: int, total: Real) -> Real:
     raise NotImplementedError("compiled only")
 
 
 @piece
-def force_on(plan: Sites | Packs, field: np.ndarray, number: int, total: Real) -> Real:
-    """``total`` plus the sum over the links. Four at a time, since there are few of them and the
-    compiler's own unrolling, by eight, would leave them all to its slow remainder.
+def force_on(plan: Sites | Packs, field: np.ndarray, plane: int, number: int, total: Real) -> Real:
+    """``total`` plus the sum over the links, in the plane that starts there.
+
+    Four at a time, since there are few of them and the compiler's own unrolling, by eight, would
+    leave them all to its slow remainder.
     """
     k, end = int(peek(plan.start, number)), int(peek(plan.start, number + 1))
     while k + 4 <= end:
         for j in range(4):
-            total = _pull(plan, field, k + j, total)
+            total = _pull(plan, field, plane, k + j, total)
         k += 4
     if k + 2 <= end:
-        total = _pull(plan, field, k + 1, _pull(plan, field, k, total))
+        total = _pull(plan, field, plane, k + 1, _pull(plan, field, plane, k, total))
         k += 2
-    return _pull(plan, field, k, total) if k < end else total
+    return _pull(plan, field, plane, k, total) if k < end else total
 
 
 @piece

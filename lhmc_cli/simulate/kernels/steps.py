@@ -7,8 +7,9 @@ import numpy as np
 from lhmc_cli.compiled.cache import kernel, piece
 from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, peek, put, splat, store
 from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
-from lhmc_cli.simulate.kernels.linked import Rule, Sweep, swept
+from lhmc_cli.simulate.kernels.linked import Rule, Sweep, by_rule, swept
 from lhmc_cli.simulate.kernels.plans import Plan, differences
+from lhmc_cli.simulate.kernels.spins import Sphere, flip_spins
 from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
 from lhmc_cli.simulate.kernels.updates import Weights
 
@@ -47,7 +48,9 @@ def _write(out: np.ndarray, k: int, total: Real) -> None:
 
 
 @piece
-def _measure(plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray) -> None:
+def _measure_plane(
+    rule: Rule, plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray
+) -> None:
     _write(out, _SUM, field_sum(field))
     if gauges.square:
         _write(out, _SQUARE, power_sum(field, 2))
@@ -69,6 +72,32 @@ def _measure(plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray) -> 
     for i in range(len(gauges.slices)):
         k = peek(gauges.slices, i)
         put(out, k, get(out, k) + get(field, i))
+
+
+@piece
+def _measure_planes(
+    rule: Sphere, plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray
+) -> None:
+    """A record for each component, one after the other."""
+    size, record = len(rule.before), len(out) // rule.components
+    for c in range(rule.components):
+        plane = field[c * rule.stride : c * rule.stride + size]
+        _measure_plane(rule, plan, plane, gauges, out[c * record :])
+
+
+@by_rule(_measure_plane, _measure_planes)
+def _measure(rule: Rule, plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray) -> None:
+    raise NotImplementedError("compiled only")
+
+
+@piece
+def _flip_scalars(rule: Rule, bonds: Bonds, field: np.ndarray, state: np.ndarray) -> None:
+    flip_signs(bonds, field, state)
+
+
+@by_rule(_flip_scalars, flip_spins)
+def _flip(rule: Rule, bonds: Bonds, field: np.ndarray, state: np.ndarray) -> None:
+    raise NotImplementedError("compiled only")
 
 
 @kernel
@@ -93,7 +122,7 @@ def take_steps(
                 sweep = Sweep(weights, moves.kind[m] == FORWARD)
                 _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
             elif bonds is not None:
-                flip_signs(bonds, field, state)
-        _measure(plan, field, gauges, out[step])
+                _flip(rule, bonds, field, state)
+        _measure(rule, plan, field, gauges, out[step])
         for i in range(0, field.size if len(snapshots) else 0, LANES):
             store(snapshots, step * field.size + i, load(field, i))

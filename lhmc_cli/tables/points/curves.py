@@ -62,12 +62,11 @@ def curves(
         if table.find("zeta") in free:
             free.add(table.find("tuning"))
         columns = {name: own for name, own in columns.items() if own not in free}
-        if by is None and table.has("m2", "mu"):
+        pair = ("beta" if table.has("spins") else "m2", "mu")
+        if by is None and table.has(*pair):
             # One follows from the other and the lattice. The one that was held makes fewer curves.
-            rest = {name: own for name, own in columns.items() if name not in ("m2", "mu")}
-            held = [
-                rest | {n: columns[n]} for n in ("m2", "mu") if "m2" in columns and "mu" in columns
-            ]
+            rest = {name: own for name, own in columns.items() if name not in pair}
+            held = [rest | {n: columns[n]} for n in pair if set(pair) <= set(columns)]
             columns = min(held, key=lambda own: len(table.groups(own.values())), default=rest)
         every_row = np.arange(len(table), dtype=np.min_scalar_type(-len(table) - 1))
         for rows in table.groups(columns.values()):

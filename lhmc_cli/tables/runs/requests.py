@@ -49,6 +49,8 @@ def given_lists(
     lists = {name: ranges.expand(value) for name, value in options.items() if value is not None}
     if len(set(MASSES) & set(lists)) > 1:
         raise UsageError("-m, --m2 and --mu each give the mass; use one of them")
+    if "beta" in lists and "mu" in lists:
+        raise UsageError("--beta and --mu each give the coupling; use one of them")
     # How to read the graph goes into its cell, since later stages read it again.
     for key, value in [("format", graph_format), ("weight", graph_weight)]:
         if value is not None and graph is None:
@@ -70,7 +72,8 @@ def given_lists(
 
 def from_options(given: dict[str, list[str]]) -> bool:
     """Whether the options are enough for runs, so that no table is read."""
-    return bool(set(MASSES) & set(given)) or any(":" in own for own in given.get("geometry", []))
+    files = any(":" in own for own in given.get("geometry", []))
+    return files or bool({*MASSES, "spins", "beta"} & set(given))
 
 
 def _network(options: ReadOptions, kind: str, path: str) -> Network:
@@ -149,6 +152,8 @@ def gather(
             if size is None and not run.lattice.finite:
                 raise LhmcError(f"{where}only lhmc-exact takes L = inf; give a finite -L")
             requests += [Request(run, own, "observable" in cells) for own in observables]
+    if len({request.run.spins is None for request in requests}) > 1:
+        raise LhmcError("spins and fields have different columns; give them one at a time")
     return list(dict.fromkeys(requests))
 
 
@@ -195,7 +200,7 @@ def _rows(
     stages.reject(table, ["series"], "send a series to lhmc-acf")
     stages.reject(table, ["fit", "fitted", "exponents"], "it holds no runs")
     columns = stages.run_columns(table)
-    weighed = bool({*MASSES, "geometry"} & set(columns))
+    weighed = bool({*MASSES, "beta", "geometry"} & set(columns))
     if not weighed and "M" in table.arrays:
         raise LhmcError(f"{table.source} is a sampler, not a run; give it alone to lhmc-exact")
     if not weighed:
@@ -248,6 +253,6 @@ def as_released(request: Request, from_mu: bool) -> Request:
             run.geometry, run.lattice, run.mass, run.quartic.coupling, rough=True
         )
         run = replace(run, quartic=replace(run.quartic, m2=m2))
-    if run.tuning == "auto":
+    if run.tuning == "auto" and not run.spins:
         run = replace(run, zetas=(run.tuned("c"),), tuning="c")
     return replace(request, run=run)

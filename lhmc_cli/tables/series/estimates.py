@@ -133,7 +133,7 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     blocks = mapped(row, len(items), "series", len(items) // _EACH_PROCESS * (longest <= _LONG))
     for members in runs.values() if analysis.covariance else ():
         results = results + covariances.attach([blocks[i] for i in members])
-    names = [*(name for name in COLUMNS if name in keys), *keys, "observable", *results]
+    names = [*stages.in_order(keys), "observable", *results]
     return Output(list(dict.fromkeys(names)), blocks)
 
 
@@ -164,6 +164,8 @@ def _frozen(cells: dict, n: int) -> str | None:
     zetas = [to_number(part) for part in str(cells.get("zeta")).split("/")]
     if "scheme" not in cells or not all(zeta is not None and 0 < zeta <= 2 for zeta in zetas):
         return None
+    if "spins" in cells and str(cells.get("clusters")).lower() == "true":
+        return None  # which change the energy of spins too
     return too_brief(list(filter(None, zetas)), float(cells.get("sweeps") or len(zetas)), n)
 
 

@@ -1,0 +1,209 @@
+"""The rule for a unit vector s, whose density given its neighbours is exp(h·s).
+
+Let θ be its angle to h. A rising map takes θ to a radius r, so that the tangent vector u of that
+length is nearly a unit Gaussian in N − 1 dimensions. The update is eq:d20 on u, and Metropolis's
+test on what is left. At ζ = 2 that is the reflection about h, which needs neither map nor test.
+
+The field is N planes, one for each component, and each laid out as a scalar field is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lhmc_cli.compiled.cache import piece
+from lhmc_cli.compiled.vectors import (
+    LANES,
+    Real,
+    any_less,
+    deposit,
+    fetch,
+    floor,
+    fma,
+    gather,
+    load,
+    load_like,
+    peek,
+    poke,
+    splat,
+    sqrt,
+    store,
+    store_like,
+    where_less,
+    zero_like,
+)
+from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
+from lhmc_cli.simulate.kernels.noise import log, normals, uniforms
+from lhmc_cli.simulate.kernels.plans import Local, Packs, Sites, Visit, force_on
+from lhmc_cli.simulate.kernels.rows import BLOCK
+from lhmc_cli.simulate.kernels.updates import Weights
+
+ROWS, KNOTS, CELLS = 128, 256, 512
+WIDTH = 2 * LANES  # of the widest pack
+_NUDGE = 1e-100  # gives h a direction where it vanishes, and is lost in rounding elsewhere
+_TINY = 1e-16  # the least 1 ± cos θ, and the least r²
+
+
+class Sphere(NamedTuple):
+    """With S² = 1 + 2|h|/N, row k of ``table`` serves 1 − 1/S² from k/ROWS on.
+
+    It holds ρ = S tan(θ/2) at r = 0, ``spacing``, 2 ``spacing``, …, and the map is the broken line.
+    For each row and each of CELLS steps in ρ/(1 + ρ), ``guess`` is the last knot below that.
+    """
+
+    components: int
+    beta: float
+    stride: int  # from one plane to the next
+    table: np.ndarray
+    guess: np.ndarray
+    spacing: float
+    h: np.ndarray  # this and the rest are scratch
+    u: np.ndarray
+    before: np.ndarray  # a plane
+    after: np.ndarray
+
+
+class Point(NamedTuple):
+    """A place on the map."""
+
+    r: Real
+    height: Real  # 1 + cos θ
+    stretch: Real  # r/sin θ
+    slope: Real  # dρ/dr, up to a constant
+
+
+@piece
+def _at_least(x: Real, least: float) -> Real:
+    return where_less(least, x, x, least)
+
+
+@piece
+def _cell(x: Real, cells: int) -> Real:
+    """The whole part of x ≥ 0, but within a table of so many cells even for a nan."""
+    return floor(where_less(x, cells - 1.0, x, cells - 1.0))
+
+
+@piece
+def _from_angle(rule: Sphere, row: Real, S: Real, cos: Real) -> Point:
+    height = _at_least(1.0 + cos, _TINY)
+    sin = sqrt(height * _at_least(1.0 - cos, _TINY))
+    rho, first = S * sin / height, (KNOTS + 1.0) * row
+    place = gather(rule.guess, fma(row, CELLS, _cell(CELLS - CELLS / (1.0 + rho), CELLS)))
+    place = where_less(gather(rule.table[1:], place), rho, place + 1.0, place)
+    high = gather(rule.table[1:], place)
+    while any_less(high, rho):  # which the last knot of a row ends
+        place = where_less(high, rho, place + 1.0, place)
+        high = gather(rule.table[1:], place)
+    low = gather(rule.table, place)
+    slope = high - low
+    r = rule.spacing * (place - first + (rho - low) / slope)
+    return Point(r, height, r / sin, slope)
+
+
+@piece
+def _from_radius(rule: Sphere, row: Real, S: Real, r: Real) -> Point:
+    along = r * (1 / rule.spacing)
+    k = _cell(along, KNOTS)
+    place = fma(KNOTS + 1.0, row, k)
+    low = gather(rule.table, place)
+    slope = gather(rule.table[1:], place) - low
+    tangent = fma(along - k, slope, low) / S
+    height = 2.0 / fma(tangent, tangent, 1.0)
+    return Point(r, height, r / (tangent * height), slope)
+
+
+@piece
+def _accepts(rule: Sphere, size: Real, old: Point, new: Point, uniform: Real) -> Real:
+    """Above 0 if it does. The true density of u, over the Gaussian one, is
+
+    exp(|h| cos θ + r²/2) (sin θ/r)^(N − 2) (1 + cos θ) dρ/dr.
+    """
+    gain = fma(size, new.height - old.height, 0.5 * (new.r - old.r) * (new.r + old.r))
+    gain = fma(rule.components - 2.0, log(old.stretch / new.stretch), gain)
+    return gain - log(uniform * (old.height * old.slope) / (new.height * new.slope))
+
+
+@piece
+def _noisy(
+    rule: Sphere, local: Local, field: np.ndarray, at: Visit, hh: Real, hs: Real, weights: Weights
+) -> Real:
+    size = sqrt(hh)
+    inverse, S2 = 1.0 / size, fma(size, 2 / rule.components, 1.0)
+    S, row = sqrt(S2), _cell(ROWS - ROWS / S2, ROWS)
+    old = _from_angle(rule, row, S, hs * inverse)
+    kept, parallel = weights.keep * old.stretch, hs * inverse * inverse
+    uu = uh = zero_like(hh)
+    for c in range(rule.components):
+        h, s = load_like(rule.h, c * WIDTH, hh), load_like(field, c * rule.stride + at.position, hh)
+        kick = weights.kick * load_like(local.noise, c * BLOCK + at.drawn, hh)
+        u = fma(kept, fma(-parallel, h, s), kick)
+        store_like(rule.u, c * WIDTH, u)
+        uu, uh = fma(u, u, uu), fma(u, h, uh)
+    stray = uh * inverse  # the part of the noise that is not tangent, and is dropped
+    new = _from_radius(rule, row, S, sqrt(_at_least(fma(-stray, stray, uu), _TINY)))
+    uniform = fetch(local.uniform, at.drawn, at.lanes)
+    margin = _accepts(rule, size, old, new, uniform)
+    of_s, of_u = where_less(0.0, margin, 0.0, 1.0), where_less(0.0, margin, 1.0 / new.stretch, 0.0)
+    of_h = where_less(0.0, margin, fma(-stray, of_u, new.height - 1.0) * inverse, 0.0)
+    for c in range(rule.components):
+        i = c * rule.stride + at.position
+        h, u = load_like(rule.h, c * WIDTH, hh), load_like(rule.u, c * WIDTH, hh)
+        deposit(field, i, fma(of_h, h, fma(of_u, u, of_s * load_like(field, i, hh))), at.lanes)
+    return where_less(0.0, uniform, of_s, 0.0)  # none in empty lanes
+
+
+@piece
+def visit_spin(
+    rule: Sphere, plan: Sites | Packs, field: np.ndarray, at: Visit, weights: Weights
+) -> Real:
+    local, zero = plan.local, zero_like(fetch(field, at.position, at.lanes))
+    outside = (load_like(local.source, at.position, zero) if len(local.source) else zero) + _NUDGE
+    hh = hs = ss = zero
+    for c in range(rule.components):
+        h = fma(rule.beta, force_on(plan, field, c * rule.stride, at.number, zero), outside)
+        s, outside = load_like(field, c * rule.stride + at.position, zero), zero
+        store_like(rule.h, c * WIDTH, h)
+        hh, hs, ss = fma(h, h, hh), fma(h, s, hs), fma(s, s, ss)
+    if weights.kick:
+        return _noisy(rule, local, field, at, _at_least(hh, _NUDGE**2), hs, weights)
+    unit = fma(-0.5, ss, 1.5)  # a step of Newton's for 1/|s|, so that rounding cannot add up
+    of_h = (unit + unit) * hs / _at_least(hh, _NUDGE**2)
+    for c in range(rule.components):
+        i = c * rule.stride + at.position
+        h, s = load_like(rule.h, c * WIDTH, zero), load_like(field, i, zero)
+        deposit(field, i, fma(of_h, h, -unit * s), at.lanes)
+    return zero
+
+
+@piece
+def draw_for_spins(
+    rule: Sphere, local: Local, state: np.ndarray, count: int, weights: Weights
+) -> None:
+    if weights.kick:
+        for c in range(rule.components):
+            normals(state, local.noise[c * BLOCK :], count)
+        uniforms(state, local.uniform, count)
+
+
+@piece
+def flip_spins(rule: Sphere, bonds: Bonds, field: np.ndarray, state: np.ndarray) -> None:
+    """Wolff's embedding: the components along a random axis are a scalar field with signs."""
+    axis, square = rule.u, 0.0
+    normals(state, axis, rule.components)
+    for c in range(rule.components):
+        square = fma(peek(axis, c), peek(axis, c), square)
+    for c in range(rule.components):
+        poke(axis, c, peek(axis, c) / sqrt(square))
+    for i in range(0, len(rule.before), LANES):
+        along = splat(0.0)
+        for c in range(rule.components):
+            along = fma(peek(axis, c), load(field, c * rule.stride + i), along)
+        store(rule.before, i, along)
+        store(rule.after, i, along)
+    poke(bonds.values, 0, peek(axis, 0))  # the ghost points along the first component
+    flip_signs(bonds, rule.after, state)
+    for i in range(0, len(rule.before), LANES):
+        change = load(rule.after, i) - load(rule.before, i)
+        for c in range(rule.components):
+            j = c * rule.stride + i
+            store(field, j, fma(peek(axis, c), change, load(field, j)))
