@@ -1,10 +1,11 @@
-"""Local Hybrid Monte Carlo on a free lattice field, after hep-lat/9708024.
+"""Local Hybrid Monte Carlo on lattice fields and spins, after hep-lat/9708024.
 
 The public Python surface is this module's ``__all__`` and that of ``lhmc_cli.model``,
-``lhmc_cli.exact``, ``lhmc_cli.simulate`` and ``lhmc_cli.analysis``. The rest is internal.
+``lhmc_cli.exact``, ``lhmc_cli.simulate``, ``lhmc_cli.analysis`` and ``lhmc_cli.frames``.
+The rest is internal.
 """
 
 from lhmc_cli.errors import LhmcError, Refused
 
 __all__ = ["LhmcError", "Refused", "__version__"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -3,6 +3,7 @@
 Nothing is shown unless a listener is installed, as the commands do.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
@@ -61,3 +62,17 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * unit:
             return f"{seconds / unit:.3g} {name}"
     return f"{seconds:.2g} s"
+
+
+def bracketed(value: float, error: float) -> str | None:
+    """1.234(56): the error in units of the last digits. None if there is no such error."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return None
+    top = math.floor(math.log10(max(abs(value), error)))
+    last = max(math.floor(math.log10(error)) - 1, top - 11)
+    power = top if top < -4 or last > 3 else 0
+    decimals = max(0, power - last)
+    digits = f"{error / 10.0**power:.{decimals}f}"
+    if last >= power or error < 10.0**power:
+        digits = digits.replace(".", "").lstrip("0") or "0"
+    return f"{value / 10.0**power:.{decimals}f}({digits})" + (f"e{power:+03d}" if power else "")

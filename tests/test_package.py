@@ -21,6 +21,7 @@ LAYERS = {
     "exact": {"model", "compiled"},
     "simulate": {"model", "compiled"},
     "tables": {"model", "exact", "simulate", "analysis", "streams"},
+    "frames": {"streams", "tables"},
     "plot": {"analysis", "streams", "tables"},
 }
 
@@ -67,7 +68,7 @@ def test_the_docs_list_the_public_names():
     listed = {}
     for layer, names in re.findall(r"from lhmc_cli\.(\w+) import (.*)", recipes):
         listed.setdefault(layer, set()).update(names.split(", "))
-    assert set(listed) == {"model", "exact", "simulate", "analysis"}
+    assert set(listed) == {"model", "exact", "simulate", "analysis", "frames"}
     for layer, names in listed.items():
         assert names == set(importlib.import_module(f"lhmc_cli.{layer}").__all__)
 

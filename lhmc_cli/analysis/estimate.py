@@ -12,6 +12,7 @@ from lhmc_cli.analysis.rhat import rhat
 from lhmc_cli.analysis.series import Chains, Places, Series, as_chains, standardise
 from lhmc_cli.analysis.weights import dominated, mean, reweighted
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.feedback import bracketed
 
 _FEWEST = 8
 
@@ -37,6 +38,14 @@ class Estimate:
     A_upper: float = math.nan
     rhat: float = math.nan
     weighted_variance: float | None = None
+
+    def __repr__(self) -> str:
+        pairs = {"mean": (self.mean, self.mean_err), "A": (self.A, self.A_err)}
+        parts = [f"{name}={bracketed(*pair) or f'{pair[0]:g}'}" for name, pair in pairs.items()]
+        asked = {"A_upper": self.A_upper, "rhat": self.rhat}
+        parts += [f"{name}={value:.4g}" for name, value in asked.items() if not math.isnan(value)]
+        parts += [f"n={self.n}", *[f"flags={'+'.join(self.flags)}"] * bool(self.flags)]
+        return f"Estimate({', '.join(parts)})"
 
     @property
     def tau_int(self) -> float:

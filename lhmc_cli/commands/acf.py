@@ -7,6 +7,7 @@ from typer import Option
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import sources
 from lhmc_cli.tables.series.asking import Asked
 
 EXAMPLES = [
@@ -165,6 +166,6 @@ def command(
     )
     asked.check()
     target = destination(writing.form, writing.out)
-    options = inputs.read_options(reading, series=True)
+    options = sources.read_options(**vars(reading), series=True)
     tables = inputs.read_tables(files, options, "give a series as FILE or on stdin")
-    target.write(asked.answer(inputs.once_each(tables)))
+    target.write(asked.answer(sources.once_each(tables)))

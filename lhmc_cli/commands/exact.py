@@ -27,6 +27,7 @@ from lhmc_cli.model.tunings import Zeta
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table
 from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import sources
 from lhmc_cli.tables.runs import requests
 from lhmc_cli.tables.runs.requests import Request
 
@@ -84,7 +85,7 @@ def command(
         task = results.lags_task(count(lags, "--lags", 0), max_time)
     names = ["observable", *_COLUMNS[task.kind], *["tau_exp", "tau_exp_chain"] * exp_time]
     target = destination(writing.form, writing.out)
-    options = inputs.read_options(reading)
+    options = sources.read_options(**vars(reading))
     given = requests.given_lists(**asdict(asked_for), every=every)
     tables = inputs.source_tables(given, files, options)
     if len(tables) == 1 and "M" in tables[0].arrays and not tables[0].has("m"):

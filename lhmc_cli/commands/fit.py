@@ -16,7 +16,7 @@ from lhmc_cli.model.ranges import count
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.write import destination
-from lhmc_cli.tables import stages
+from lhmc_cli.tables import sources, stages
 from lhmc_cli.tables.arrays import as_columns
 from lhmc_cli.tables.points import models as fitting
 from lhmc_cli.tables.points.abscissas import period_of, with_sizes, with_times
@@ -158,9 +158,9 @@ def command(
     )
     target = destination(writing.form, writing.out)
     read = inputs.read_tables(
-        files, inputs.read_options(reading), "give a table as FILE or on stdin"
+        files, sources.read_options(**vars(reading)), "give a table as FILE or on stdin"
     )
-    tables = [as_columns(table, "draw,column") for table in inputs.once_each(read)]
+    tables = [as_columns(table, "draw,column") for table in sources.once_each(read)]
     if "scaling" in models:
         tables = with_sizes(tables, size := size or "L")
     means = all(stages.stage(table) == "acf" for table in tables) and y in (None, "mean")

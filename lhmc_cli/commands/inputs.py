@@ -8,22 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from lhmc_cli import feedback
-from lhmc_cli.commands.options import Reading
 from lhmc_cli.errors import UsageError
-from lhmc_cli.streams.options import DEFAULT_LIMIT, ReadOptions, parse_size
-from lhmc_cli.streams.table import Table, loose
+from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.streams.table import Table
 from lhmc_cli.tables.runs.requests import HINT, from_options, with_scalars
-from lhmc_cli.tables.stages import KNOWN
-
-
-def read_options(given: Reading, series: bool = False) -> ReadOptions:
-    mark = {".": "point", ",": "comma"}.get(given.decimal or "", given.decimal)
-    if mark not in (None, "point", "comma"):
-        raise UsageError(f"--decimal takes point or comma, not '{given.decimal}'")
-    limit = parse_size(given.max_size or DEFAULT_LIMIT)
-    return ReadOptions(
-        limit, given.encoding, mark, frozenset(map(loose, KNOWN)), series, given.table
-    )
 
 
 def read_tables(files: list[str] | None, options: ReadOptions, hint: str) -> list[Table]:
@@ -73,16 +61,3 @@ def source_tables(
         raise UsageError("with a mass or a graph no table of runs is read; leave out --table")
     warn_if_piped()
     return []
-
-
-def once_each(tables: list[Table]) -> list[Table]:
-    """Without copies, which would make every error too small."""
-    found: dict[tuple, Table] = {}
-    for table in tables:
-        key = (len(table), table.digest() if len(tables) > 1 else "")
-        if found.setdefault(key, table) is not table:
-            feedback.warn(
-                f"{table.source} is given twice, or is the same as {found[key].source}; "
-                "it counts once"
-            )
-    return list(found.values())

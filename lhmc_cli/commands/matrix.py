@@ -15,6 +15,7 @@ from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import sources
 from lhmc_cli.tables.runs import requests
 from lhmc_cli.tables.runs.matrices import (
     entry_rows,
@@ -60,7 +61,7 @@ def command(
     if basis not in ("position", "momentum"):
         raise UsageError(f"--basis takes position or momentum, not '{basis}'")
     target = destination(writing.form, writing.out, piped="npz")
-    options = inputs.read_options(reading)
+    options = sources.read_options(**vars(reading))
     given = requests.given_lists(**asdict(asked_for))
     asked = requests.gather(given, inputs.source_tables(given, files, options), options, None)
     for request in asked:

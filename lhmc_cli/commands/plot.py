@@ -17,6 +17,7 @@ from lhmc_cli.feedback import printable
 from lhmc_cli.plot import paper, pictures
 from lhmc_cli.plot.picture import Panel
 from lhmc_cli.streams.files import claim, opened
+from lhmc_cli.tables import sources
 from lhmc_cli.tables.arrays import as_columns
 from lhmc_cli.tables.stages import has_matrices
 from lhmc_cli.tables.where import selected
@@ -90,7 +91,7 @@ def command(
         raise UsageError(f"cannot tell a picture format from '{out}'; end it in .png, .svg or .pdf")
     claim(out, "stdout" if out is None else "--out")
     limits = o.interval(xlim, "--xlim"), o.interval(ylim, "--ylim")
-    options = inputs.read_options(reading, series=True)
+    options = sources.read_options(**vars(reading), series=True)
     tables = inputs.read_tables(files, options, "give a table as FILE or on stdin")
     if len(label or []) > len(tables):
         raise UsageError(f"there are more --label than the {len(tables)} inputs; give one for each")

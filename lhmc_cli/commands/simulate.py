@@ -30,7 +30,7 @@ from lhmc_cli.simulate.warm_up import prepared
 from lhmc_cli.streams.files import claim
 from lhmc_cli.streams.output import Block, Output, Streamed
 from lhmc_cli.streams.write import Destination, destination
-from lhmc_cli.tables import stages
+from lhmc_cli.tables import sources, stages
 from lhmc_cli.tables.runs import requests
 from lhmc_cli.tables.runs.measured import exact_cells, measured_by_run
 
@@ -138,7 +138,7 @@ def command(
             claim(path, flag)
     if checkpoint is not None:
         claim(f"{checkpoint}-journal", "the checkpoint's journal")
-    options = inputs.read_options(reading)
+    options = sources.read_options(**vars(reading))
     given = requests.given_lists(
         **asdict(asked_for), every=every, clusters="true" if clusters else None
     )

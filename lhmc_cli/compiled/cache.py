@@ -58,6 +58,17 @@ def folder() -> str | None:
     return None
 
 
+@cache
+def _check_processor(target: tuple[str, str, str]) -> None:
+    """Once. Every other architecture has a fused multiply-add."""
+    triple, _, features = target
+    if triple.startswith("x86") and features and "+fma" not in features:
+        feedback.note(
+            "this processor, or virtual machine, has no FMA instruction; the results are the same, "
+            "but come about ten times more slowly"
+        )
+
+
 class _Cache(NullCache):
     """Whatever is wrong with a file or the folder, the only cost is to compile again."""
 
@@ -71,6 +82,7 @@ class _Cache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
+        _check_processor(context.codegen().magic_tuple())
         with suppress(OSError):
             path = self._path(signature, context.codegen())
             data = path.read_bytes() if path else b""

@@ -95,6 +95,19 @@ class Deferred(Covariance):
         return self._ask("exponentials")
 
 
+class Known(Covariance):
+    """The numbers that a task asks for, and no others."""
+
+    def __init__(self, lags: np.ndarray, total: float) -> None:
+        self._lags, self._total = lags, total
+
+    def lags(self, n: int) -> np.ndarray:
+        return self._lags[: n + 1]
+
+    def total(self) -> float:
+        return self._total
+
+
 class Sum(Covariance):
     def __init__(self, parts: Sequence[Covariance]) -> None:
         self.parts = parts

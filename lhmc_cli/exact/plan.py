@@ -182,7 +182,7 @@ def _randomised(run: Run, form: Quadratic, task: Task) -> Covariance:
 
 def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALLER) -> Covariance:
     """The cheapest of the routes that take any fixed order."""
-    from lhmc_cli.exact.routes import bloch, dense, stein, stein_extended, sweeps
+    from lhmc_cli.exact.routes import bloch, dense, seam, stein, stein_extended, sweeps
 
     options: list[Route] = []
     swept: Callable[[], Covariance]
@@ -199,6 +199,7 @@ def _ordered(run: Run, form: Linear | Quadratic, task: Task, remedy: str = SMALL
             )
             return stein_extended.Extended(run, form)
         swept = partial(sweeps.SweptQuadratic, run, form)
+        options += seam.options(run, form, task)
         if run.scheme.kind == "local-lex" and form.invariant(run.lattice):
             cost = bloch.cost(run, task, bloch.block_count(run, form))
             options.append(("bloch", cost, partial(bloch.quadratic, run, form)))

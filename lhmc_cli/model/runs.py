@@ -213,6 +213,9 @@ class Run:
         names = [*column_names([self]), "sweeps"]
         return {name: cell for name, cell in self.cells().items() if name in names}
 
+    def __repr__(self) -> str:
+        return f"Run({self}{f' every={self.every}' * (self.every > 1)})"
+
     def __str__(self) -> str:
         zeta = tunings.shortened(f"{z.value:g}" for z in self.zetas) or self.tuning
         where = [self.geometry.name] * (not self.geometry.periodic)

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lhmc_cli.feedback import printable
+from lhmc_cli.feedback import bracketed, printable
 from lhmc_cli.streams.output import Output, records, size
 from lhmc_cli.streams.table import to_text
 from lhmc_cli.streams.text.pairs import error_name
@@ -35,19 +35,8 @@ def _cell(value: Any, digits: int = 7) -> str:
 
 
 def with_error(value: Any, error: Any) -> str:
-    """1.234(56): the error in units of the last digits."""
-    if not (isinstance(value, float) and isinstance(error, float)):
-        return _cell(value)
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return _cell(value)
-    top = math.floor(math.log10(max(abs(value), error)))
-    last = max(math.floor(math.log10(error)) - 1, top - 11)
-    power = top if top < -4 or last > 3 else 0
-    decimals = max(0, power - last)
-    digits = f"{error / 10.0**power:.{decimals}f}"
-    if last >= power or error < 10.0**power:
-        digits = digits.replace(".", "").lstrip("0") or "0"
-    return f"{value / 10.0**power:.{decimals}f}({digits})" + (f"e{power:+03d}" if power else "")
+    known = isinstance(value, float) and isinstance(error, float)
+    return (known and bracketed(value, error)) or _cell(value)
 
 
 def _sample(output: Output) -> tuple[list[tuple], int]:

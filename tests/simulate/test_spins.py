@@ -215,7 +215,7 @@ def test_mu_is_the_mass_at_infinite_N():
 
 
 def test_best_takes_more_reflections_at_a_longer_correlation_length():
-    short, long = (make_run(spins=3, d=2, L=16, beta=b, scheme="even-odd") for b in (0.2, 1.5))
+    short, long = (make_run(spins=3, d=2, L=48, beta=b, scheme="even-odd") for b in (0.2, 1.5))
     assert pilot_best(short).sweeps <= 3 < pilot_best(long).sweeps
 
 

@@ -1,6 +1,6 @@
 """One zone integral per scheme. Each ends as the finite-volume route, on quadrature nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -33,10 +33,9 @@ def part(run: Run, form: Quadratic, task: Task) -> Covariance:
     terms = 2 * len(folded(product(K.T, K.T))) + 1
     task.allow(0.05 * terms * (d - 1) ** 2 * (1 + K.reach / 16) ** 2, 0, FINITE)
     if kind == "local-lex":
-        task.allow(slicing.seconds(run, K), 0, "try a smaller B, or lex, which is its limit")
-        if K.half_energy:
-            return Deferred("zone-integral", lambda: slicing.Energy(run, K, _lex(run, K, task)))
-        return Deferred("zone-integral", lambda: slicing.Bonds(run, K))
+        B = run.scheme.block
+        task.allow(slicing.seconds(run, K, B), 0, "try a smaller B, or lex, which is its limit")
+        return Deferred("zone-integral", lambda: sliced(run, K, [B] * d, task))
     if kind == "random":
         task.allow(*rank_one.cost(run, task), FINITE)
         return Deferred("zone-integral", lambda: _random(run, K))
@@ -45,6 +44,12 @@ def part(run: Run, form: Quadratic, task: Task) -> Covariance:
         return Deferred("zone-integral", lambda: Exponentials(1.0, 2 * _slowest(run)))
     integral = _even_odd if kind == "even-odd" else _lex
     return Deferred("zone-integral", lambda: integral(run, K, task))
+
+
+def sliced(run: Run, K: Profile, sides: Sequence[int], task: Task) -> Covariance:
+    if K.half_energy:
+        return slicing.energy(run, K, sides, _lex(run, K, task))
+    return slicing.bonds(run, K, sides)
 
 
 def _lex(run: Run, K: Profile, task: Task) -> Covariance:

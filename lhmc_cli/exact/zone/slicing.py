@@ -1,22 +1,28 @@
 """The sum over time under local-lex at L = inf, by integrals of at most two dimensions.
 
+It gives the variance and the total alone, since C(t) itself depends on the cut.
+
 Every order here cuts the same process in space and time into sweeps. In half steps, each momentum
 of that process is an AR(2) with spectrum S = ζγ/ω² / [ζ²(cos w − μ)² + γ² sin²w], where γ = 2 − ζ
 and μ = 1 − λ/ω². docs/methods.md has the derivation.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.exact.covariance import Covariance
+from lhmc_cli.exact.covariance import Covariance, Known
 from lhmc_cli.exact.zone import panels
-from lhmc_cli.exact.zone.density import density
+from lhmc_cli.exact.zone.density import Density, density
 from lhmc_cli.exact.zone.profile import Profile, Series, product
 from lhmc_cli.model.runs import Run
+
+_FIRST_SIDE, _AGREED = 16, 1e-9
 
 
 def applies(run: Run, K: Profile) -> bool:
@@ -25,87 +31,82 @@ def applies(run: Run, K: Profile) -> bool:
     return run.sweeps == 1 and (not K.T if K.half_energy else along_axes)
 
 
-def seconds(run: Run, K: Profile) -> float:
+def seconds(run: Run, K: Profile, side: float) -> float:
     d = run.lattice.d
-    return 1e-3 * run.scheme.block * (1 + K.reach) * (1 + 10 * (d - 1)) * min(1 + len(K.T) // 2, d)
+    return 1e-3 * side * (1 + K.reach) * (1 + 10 * (d - 1)) * min(1 + len(K.T) // 2, d)
 
 
-class _Summed(Covariance):
-    """Gives the variance and the total alone, since C(t) itself depends on the cut."""
+def energy(run: Run, K: Profile, sides: Sequence[int], lex: Covariance) -> Covariance:
+    """For blocks of these sides, from the energy under lex at L = inf.
 
-    def lags(self, n: int) -> np.ndarray:
-        assert n == 0
-        return np.array([self.variance()])
-
-
-class Energy(_Summed):
-    """From the energy under lex, because the general formula would cancel at small mass."""
-
-    def __init__(self, run: Run, K: Profile, lex: Covariance) -> None:
-        self.run, self.link, self.lex = run, -2 * K.half_energy, lex
-
-    def variance(self) -> float:
-        return self.lex.variance()
-
-    def total(self) -> float:
-        run, B = self.run, self.run.scheme.block
-        lost = (B - 1) * _odd_variance(run, 0.0, [(self.link / B, 1, 0)])
-        return self.lex.total() + run.lattice.d * (_modulated(run, {1: self.link}) - lost) / 2
+    The general formula would cancel at small mass.
+    """
+    link, total = -2 * K.half_energy, lex.total()
+    straight = _odd_variance(run, 0.0, ((link, 1, 0),))
+    for B, axes in Counter(sides).items():
+        total += axes * (_modulated(run, {1: link}, B) - straight * (B - 1) / B**2) / 2
+    return Known(lex.lags(0), total)
 
 
-class Bonds(_Summed):
-    def __init__(self, run: Run, K: Profile) -> None:
-        self.run, self.T = run, K.T
-        self.states = density(run.lattice.d, run.mass, K.reach)
-
-    def variance(self) -> float:
-        lam, weights = self.states.rule(product(self.T, self.T))
-        return float(2 * weights @ lam[:, 0] ** -2)
-
-    def total(self) -> float:
-        axes = range(self.run.lattice.d)
-        bonds = [{r[mu]: 2 * c for r, c in self.T.items() if r[mu] > 0} for mu in axes]
-        modulated = sum(_modulated(self.run, along) for along in bonds)
-        return (self._uniform() + modulated - self.variance()) / 2
-
-    def _uniform(self) -> float:
-        """2 ∫ V² S², for the vertex V(p, w) averaged over a block."""
-        B = self.run.scheme.block
-        vertex: Series = defaultdict(float)
-        for r, c in self.T.items():
-            blocks, rest = divmod(sum(r), B)
-            vertex[(*r, sum(r) - 2 * blocks)] += c * (B - rest) / B
-            if rest:
-                vertex[(*r, sum(r) - 2 * blocks - 2)] += c * rest / B
-        by_lag: dict[int, Series] = defaultdict(lambda: defaultdict(float))
-        for key, c in product(vertex, vertex).items():
-            by_lag[abs(key[-1])][key[:-1]] += c
-        J = _squared_moments(self.run, self.states.rule()[0], max(by_lag))
-        return 2 * sum(float(self.states.rule(series)[1] @ J[n]) for n, series in by_lag.items())
+def bonds(run: Run, K: Profile, sides: Sequence[int]) -> Covariance:
+    states = density(run.lattice.d, run.mass, K.reach)
+    lam, weights = states.rule(product(K.T, K.T))
+    variance, summed = float(2 * weights @ lam[:, 0] ** -2), _uniform(run, K.T, sides, states)
+    for mu, B in enumerate(sides):
+        summed += _modulated(run, {r[mu]: 2 * c for r, c in K.T.items() if r[mu] > 0}, B)
+    return Known(np.array([variance]), (summed - variance) / 2)
 
 
-def _modulated(run: Run, bonds: dict[int, float]) -> float:
+def _uniform(run: Run, T: Series, sides: Sequence[int], states: Density) -> float:
+    """2 ∫ V² S², for the vertex V(p, w) averaged over a block."""
+    vertex: Series = defaultdict(float)
+    for r, c in T.items():
+        B = sides[int(np.argmax(np.abs(r)))]
+        blocks, rest = divmod(sum(r), B)
+        vertex[(*r, sum(r) - 2 * blocks)] += c * (B - rest) / B
+        if rest:
+            vertex[(*r, sum(r) - 2 * blocks - 2)] += c * rest / B
+    by_lag: dict[int, Series] = defaultdict(lambda: defaultdict(float))
+    for key, c in product(vertex, vertex).items():
+        by_lag[abs(key[-1])][key[:-1]] += c
+    J = _squared_moments(run, states.rule()[0], max(by_lag))
+    return 2 * sum(float(states.rule(series)[1] @ J[n]) for n, series in by_lag.items())
+
+
+def _modulated(run: Run, weights: dict[int, float], side: int) -> float:
     """The variance from the momenta q ≠ 0 of the cut, for bonds {length: weight} on one axis.
 
     A bond of length r spans r − 2(r // B) half steps from the first B − r % B sites of a block,
-    and two fewer from the rest.
+    and two fewer from the rest. For a long side the sum over q is an integral, which two shorter
+    sides give as soon as they agree.
     """
-    B, total = run.scheme.block, 0.0
-    bonds = {r: c for r, c in bonds.items() if r % B}
-    if not bonds:
+    if not (weights := {r: c for r, c in weights.items() if r % side}):
         return 0.0
-    with feedback.progress("zone integral", B // 2) as advance:
-        for j in range(1, B // 2 + 1):
-            q, terms = 2 * np.pi * j / B, []
-            for r, c in bonds.items():
-                rest = np.exp(-1j * q * (np.arange(-(r % B), 0) + r / 2)).sum() / B
-                terms.append((c * rest, r, r - 2 * (r // B) - 1))
-            total += (1 if 2 * j == B else 2) * _odd_variance(run, q, terms)
-            advance(1)
-    return total
+    variance = cache(partial(_odd_variance, run))
+
+    def at(j: int, B: int) -> float:
+        q, terms = 2 * np.pi * j / B, []
+        for r, c in weights.items():
+            rest = np.exp(-1j * q * (np.arange(-(r % B), 0) + r / 2)).sum()
+            terms.append((c * rest, r, r - 2 * (r // B) - 1))
+        return variance(q, tuple(terms))
+
+    def mean_over(B: int) -> float:
+        """Of all q, with 0."""
+        total = at(0, B)
+        with feedback.progress("zone integral", B // 2) as advance:
+            for j in range(1, B // 2 + 1):
+                total += (1 if 2 * j == B else 2) * at(j, B)
+                advance(1)
+        return total / B
+
+    B, before = _FIRST_SIDE + 2 * max(weights), math.inf
+    while side > 2 * B and abs((mean := mean_over(B)) - before) > _AGREED * abs(mean):
+        B, before = 2 * B, mean
+    return (mean_over(B if side > 2 * B else side) - at(0, side) / side) / side
 
 
-def _odd_variance(run: Run, q: float, terms: list[tuple[complex, int, int]]) -> float:
+def _odd_variance(run: Run, q: float, terms: tuple[tuple[complex, int, int], ...]) -> float:
     """2 ∫ |V|² S(u − q/2) S(u + q/2), with V = 2 sin w Σ c sin(ur + wδ) over terms (c, r, δ)."""
     [zeta], d, h = run.zetas, run.lattice.d, q / 2
     # The integrand peaks where μ is near ±1, and where the two values of μ meet.
