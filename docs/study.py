@@ -14,7 +14,10 @@ from lhmc_cli.exact import integrated
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
+from lhmc_cli.simulate.engines.linked import Linked
 from lhmc_cli.simulate.jobs import Job
+from lhmc_cli.simulate.measure import sums_for, values
+from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
 
 # Lines of constant physics, λ = g μ^(4−d): for each d, a weak and a strong g, with their μ.
@@ -31,7 +34,7 @@ BETAS = {
     8: [2.35, 2.85, 3.3, 3.7, 4.05],
     16: [5.1, 5.95, 6.8, 7.65, 8.45],
 }
-REFLECTIONS = [3, 7, 15, 31, 63]  # for each heatbath
+REFLECTIONS = [1, 2, 4, 8, 16, 32]  # for each heatbath
 CRITICAL = {"d": 2, "lam": 0.5, "m2": -0.721}
 
 
@@ -105,27 +108,24 @@ def critical():
 
 def mixed(reflections, sweeps, seed, **where):
     """M² after every sweep, where lhmc-simulate would measure only after the heatbath."""
-    runs = [make_run(d=2, zeta=zeta, **where) for zeta in (2, 1, 1.7)]
-    measured = (as_observable("mag2", runs[0].lattice),)
-    reflect, heat, warm = (Job(run, measured, range(1), seed, "cold", 0, 0) for run in runs)
-    state, pieces, cycle = step(warm, None, 60)[0], [], reflections + 1
-    for _ in range((300 + sweeps) // cycle):
-        for job, count in [(reflect, reflections), (heat, 1)]:
-            state, values = step(job, state, count)
-            pieces.append(values.ravel())
-    return estimate(np.concatenate(pieces)[300:])
+    run = make_run(d=2, zeta="2/" * reflections + "1", **where)
+    measured = (as_observable("mag2", run.lattice),)
+    state = first_state(Job(run, measured, range(1), seed, "cold", 0, 0))
+    engine = Linked(run, 1, sums_for(run, measured))
+    state = engine.advance(make_run(d=2, zeta="3x2/1", **where), state, 100)[0]
+    return estimate(values(run, measured, engine.advance(run, state, sweeps, 1)[1]).ravel())
 
 
 def spin_point(seed, N, beta, guess):
-    """The mixture is chosen on L = 8ξ, and then measured afresh."""
+    """The mixture is chosen on L up to 96, and then measured afresh."""
     action, rows = {"spins": N, "beta": beta}, []
     xi = correlation_length(2, guess, "5x2/1", 1e9 / N**1.5, seed, **action)
     m = float(f"{1 / xi.mean:.3g}")
     for scheme in SCHEMES[:2]:
-        where = action | {"scheme": scheme, "L": even(8 / m)}
-        best = min(REFLECTIONS, key=lambda count: mixed(count, 10_000 * STATS, seed, **where).A)
-        where["L"] = L = even(16 / m**2 if scheme == "lex" else 10 / m)
-        sweeps = STATS * int(np.clip(1e9 / (N * L * L), 2500, 100_000))
+        L = even(16 / m**2 if scheme == "lex" else 10 / m)
+        where = action | {"scheme": scheme, "L": min(L, 96)}
+        best = min(REFLECTIONS, key=lambda count: mixed(count, 6000 * STATS, seed, **where).A)
+        where["L"], sweeps = L, STATS * int(np.clip(1e9 / (N * L * L), 4000, 100_000))
         found = mixed(best, sweeps, seed + 100, **where)
         free = make_run(scheme=scheme, d=2, L=L, m=m, zeta=tuned(scheme, 2, m))
         rows.append(
@@ -148,8 +148,8 @@ def step_point(seed, zeta):
     job = Job(run, (as_observable("mag2", run.lattice),), range(1), seed, "cold", 0, 0)
     state, n = step(job, None, 2000 // run.sweeps)[0], STATS * 60_000 // run.sweeps
     start = time.thread_time()
-    values = step(job, state, n)[1].ravel()
-    each, found = (time.thread_time() - start) / n, estimate(values)
+    measurements = step(job, state, n)[1].ravel()
+    each, found = (time.thread_time() - start) / n, estimate(measurements)
     row = {
         "step": zeta,
         "tau_int": run.sweeps * found.tau_int,

@@ -99,6 +99,12 @@ if __name__ == "__main__":
         for name, case in CASES.items():
             *pulls, p = np.transpose(list(pool.map(partial(in_a_folder, case), SEEDS)))
             widths, uniform = np.sqrt(np.mean(np.square(pulls), axis=1)), kstest(p, "uniform")[1]
-            print(f"{name}: RMS pull {widths.round(2)}, and p is uniform with p = {uniform:.2g}")
-            wrong += [name] * bool(np.any(abs(widths - 1) > 0.15) or uniform < 1e-3)
+            print(
+                f"{name}: RMS pull {widths.round(2)}; p is {p.mean():.2f} on average, under 0.05 "
+                f"in {np.mean(p < 0.05):.1%}, and uniform with the chance {uniform:.2g}"
+            )
+            # A collapse chooses its freedom by its χ², so its p cannot be uniform. It must not be
+            # small too often: 22 or more under 0.05 have a chance of 5e-4.
+            misjudged = np.sum(p < 0.05) >= 22 if case.func is scaling else uniform < 1e-3
+            wrong += [name] * bool(np.any(abs(widths - 1) > 0.15) or misjudged)
     sys.exit("\n".join(f"not calibrated: {name}" for name in wrong) or 0)

@@ -167,7 +167,8 @@ class Linked:
             (len(KEYS) + len(shifts) + len(probes) + along).astype(np.int32),
         )
 
-    def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
+    def advance(self, run: Run, state: State, steps: int, span: int = 0) -> tuple[State, Recorded]:
+        """With a ``span`` a step is only so many of the moves, to look within the run's own."""
         planes, generators = run.components, state.generators.copy()
         field = self._laid_out(state.fields.T.reshape(len(self.place), -1), planes)
         bonds = self._bonds if run.clusters else _NO_BONDS if run.interacting else None
@@ -182,7 +183,7 @@ class Linked:
             field,
             generators,
             _moves(run.moves),
-            run.every,
+            span or run.every * len(run.moves),
             self.gauges,
             records.reshape(steps, -1, *[LANES] * (self.chains > 1)),
             snapshots,

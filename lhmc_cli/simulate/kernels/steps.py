@@ -108,14 +108,17 @@ def take_steps(
     field: np.ndarray,
     state: np.ndarray,
     moves: Moves,
-    every: int,
+    span: int,
     gauges: Gauges,
     out: np.ndarray,
     snapshots: np.ndarray,
 ) -> None:
-    """Take len(out) steps, adding to ``out``. Without ``bonds`` no clusters are compiled."""
+    """Measure into each row of ``out``, after ``span`` more of the moves in their cycle.
+
+    Without ``bonds`` no clusters are compiled.
+    """
     for step in range(len(out)):
-        for n in range(every * len(moves.kind)):
+        for n in range(step * span, (step + 1) * span):
             m = n % len(moves.kind)
             if moves.kind[m] != CLUSTERS:
                 weights = Weights(moves.keep[m], moves.zeta[m], moves.kick[m])
