@@ -42,6 +42,7 @@ bench: $(VENV)/bench
 verify: $(VENV)/tools
 	$(BIN)/python -m tests.claims.paper
 	$(BIN)/python -m tests.claims.phi4
+	$(BIN)/python -m tests.claims.spins
 	$(BIN)/python -m tests.claims.defaults
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.fits
 

@@ -13,9 +13,9 @@ from lhmc_cli.exact import integrated
 from lhmc_cli.frames import read, summary
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import simulate
-from tests.tools import INPUTS, SHARED, call
+from tests.tools import INPUTS, call
 
-FILES = sorted(path for folder in (INPUTS, SHARED) for path in folder.glob("*") if path.is_file())
+FILES = sorted(path for path in INPUTS.glob("*") if path.is_file())
 X = np.random.default_rng(1).normal(size=(4, 500))
 FRAME = pd.DataFrame({"step": np.arange(500), "a": X[0], "b": 3 + X[1]})
 

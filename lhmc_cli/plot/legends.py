@@ -24,6 +24,10 @@ class Item:
     style: Style
 
 
+def _marked(item: Item) -> bool:
+    return Trace("", item.x, item.y, None, item.style, 0, 0).marked
+
+
 def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[list[Trace], str]:
     """Curves of one run share a colour, unless several inputs measure it.
 
@@ -34,16 +38,19 @@ def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[
     names = list(dict.fromkeys(name for own in cells for name in own))
     varying = [name for name in names if len({own[name] for own in cells if name in own}) > 1]
     common = [name for name in varying if all(name in own for own in cells)]
-    grouped = bool(common) and common != varying
 
     def named(own: dict, wanted: list[str]) -> str:
         return words({name: own[name] for name in wanted if name in own})
 
     keys = [named(own, varying) for own in cells]
     repeats = Counter((key, item.role) for key, item in zip(keys, items, strict=True))
+    # Several inputs with the same runs can share their colours too, if markers tell them apart.
+    lines = Counter((k, own.role) for k, own in zip(keys, items, strict=True) if not _marked(own))
+    overlaid = max(repeats.values()) > 1 and max(lines.values(), default=0) <= 1
+    grouped = bool(common) and (common != varying or overlaid)
     roles_differ = len({item.role for item in items}) > 1
     colours: dict[tuple, int] = {}
-    markers: dict[str, int] = {}
+    markers: dict[tuple, int] = {}
     traces = []
     for key, own, item in zip(keys, cells, items, strict=True):
         repeated = repeats[key, item.role] > 1
@@ -54,7 +61,7 @@ def labelled(items: list[Item], labels: list[str], sources: list[str]) -> tuple[
         if grouped:
             colour = colours.setdefault((named(own, common),), len(colours))
             rest = named(own, [name for name in varying if name not in common])
-            marker = markers.setdefault(rest, len(markers))
+            marker = markers.setdefault((rest, origin * repeated), len(markers))
         elif repeated or (repeats[key, ""] < 2 and (key or not varying)):
             colour = marker = colours.setdefault(
                 (key, item.source if repeated else -1), len(colours)

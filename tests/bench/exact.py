@@ -17,7 +17,7 @@ LARGE = [
     "-d 2 -L 1024 -s random -o mag2",
     "-d 2 -L 1024 -s local-lex:4 -o energy",
     "-d 2 -L 64 -o energy",
-    "-d 2 -L 128 -o energy",
+    "-d 2 -L 4096 -o energy",
     "-d 2 -L 64 -s random-lex -o mag,mag2,energy,corr:1/0",
     "-d 2 -L 128 -s random-lex -o energy",
     "-d 4 -L 16 -s random-lex -o mag2",

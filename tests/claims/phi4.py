@@ -52,16 +52,22 @@ def findings():
     yield "L = 48, 64 and 96", [tuple(fit.loc[name, ["value", "error"]]) for name in ("xc", "nu")]
 
 
-def departures(found):
-    lines = (ROOT / "docs" / "phi4.md").read_text().replace("−", "-").splitlines()
+def unlike(found, path):
+    """Print the findings, and yield those from which the tables of this page depart."""
+    lines = (ROOT / path).read_text().replace("−", "-").splitlines()
     page = {line.strip("| ").split(" | ")[0]: line for line in lines}
     for name, values in found.items():
-        stated = re.findall(r"(-?\d\.(\d+))\((\d+)\)", page.get(name, ""))
+        print(f"{name}:", ", ".join(f"{value:.4f} ± {error:.4f}" for value, error in values))
+        stated = re.findall(r"(-?\d+\.(\d+))\((\d+)\)", page.get(name, ""))
         if len(stated) != len(values) or any(
             abs(value - float(text)) > 4 * np.hypot(error, int(last) / 10 ** len(digits))
             for (value, error), (text, digits, last) in zip(values, stated, strict=True)
         ):
-            yield f"docs/phi4.md differs on: {name}"
+            yield f"{path} differs on: {name}"
+
+
+def departures(found):
+    yield from unlike(found, "docs/phi4.md")
     (xc, _), (nu, nu_error) = found["L = 48, 64 and 96"]
     if abs(xc + 0.72) > 0.005:  # the published value has two digits
         yield f"m2 = {xc} is not on the published critical line"
@@ -82,8 +88,6 @@ def beside_the_prototype(row):
 
 if __name__ == "__main__":
     found = dict(findings())
-    for name, values in found.items():
-        print(f"{name}:", ", ".join(f"{value:.4f} ± {error:.4f}" for value, error in values))
     with ThreadPoolExecutor(2) as pool:
         wrong = [*departures(found), *filter(None, pool.map(beside_the_prototype, PROTOTYPE))]
     sys.exit("\n".join(wrong) or 0)
