@@ -3,7 +3,7 @@
 SHELL := bash
 .SHELLFLAGS := -e -o pipefail -c
 .DELETE_ON_ERROR:
-.PHONY: demo test test-oldest lint bench figures verify man wheel install uninstall clean
+.PHONY: demo test test-long test-oldest lint bench figures verify man wheel install uninstall clean
 
 PYTHON ?= python3
 PREFIX ?= $(HOME)/.local
@@ -19,15 +19,18 @@ demo: $(VENV)/tools
 	  lhmc-simulate -n 200000 --seed 1 | lhmc-acf | lhmc-fit
 
 test: $(VENV)/dev
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not long'
 
-# The same tests, with every dependency at the lower bound that pyproject.toml states.
+test-long: $(VENV)/dev
+	$(BIN)/pytest -q -n auto --dist worksteal -m long
+
+# All tests, with every dependency at the lower bound that pyproject.toml states.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed -n '/^dev =/d; /^bench =/d; /^requires/d; p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | \
 	  sed 's/>=/==/' > build/oldest/bounds.txt
 	build/oldest/bin/pip install -q -c build/oldest/bounds.txt -e '.[dev,cluster,formats]'
-	build/oldest/bin/pytest -q -n auto
+	build/oldest/bin/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

@@ -67,6 +67,7 @@ def test_best_does_not_depend_on_rounding(monkeypatch):
         assert exact(best, observable) == pytest.approx(exact(free, observable), rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_damaged_or_unwritable_cache_costs_a_compilation_and_no_more(tmp_path):
     command = "lhmc-exact -d 2 -L 64 -m 0.5"
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

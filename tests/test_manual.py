@@ -22,6 +22,7 @@ def name(path):
 
 
 @pytest.mark.parametrize("path", DOCS, ids=name)
+@pytest.mark.long
 def test_the_commands_in_the_docs(path):
     text = path.read_text()
     for language, code in BLOCK.findall(text):
@@ -75,6 +76,7 @@ def test_a_man_page_has_the_real_options(tool):
 
 
 @pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.long
 def test_the_examples_in_the_help(tool):
     examples = importlib.import_module(f"lhmc_cli.commands.{tool}").EXAMPLES
     assert run("\n".join(["set -e", *examples])).raw

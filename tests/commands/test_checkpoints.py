@@ -51,6 +51,7 @@ def test_a_killed_run_resumes_bit_for_bit(uninterrupted):
     assert run(f"{LONG.replace('--seed 5', '')} --checkpoint run.ckpt").raw == uninterrupted
 
 
+@pytest.mark.long
 def test_a_full_disk_loses_nothing(uninterrupted):
     """A limit on file size makes writes fail as a full disk does, without needing root."""
     stopped = shell(f"ulimit -f 2500; {LONG} --checkpoint run.ckpt | wc -c")

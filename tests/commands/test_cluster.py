@@ -7,6 +7,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from tests.tools import ENV, fails, run
 
 
@@ -45,6 +47,7 @@ IMPATIENT = (
 )
 
 
+@pytest.mark.long
 def test_a_cluster_through_every_loss():
     from distributed import Client
 
@@ -110,3 +113,13 @@ def test_a_cluster_through_every_loss():
         scheduler.kill()
         ends_with(remote, "lost the Dask scheduler")
         third.kill()
+
+
+def test_spins_on_a_cluster_give_the_local_series():
+    from distributed import LocalCluster
+
+    line = "lhmc-simulate --spins 3 -d 2 -L 8 --beta 1 -s even-odd --clusters --seed 1 -n 20"
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    options["worker_dashboard_address"] = "127.0.0.1:0"
+    with LocalCluster(n_workers=1, processes=False, scheduler_port=0, **options) as cluster:
+        assert run(f"{line} --scheduler {cluster.scheduler_address}").out == run(line).out

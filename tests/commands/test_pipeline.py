@@ -35,6 +35,7 @@ def test_the_whole_chain():
     assert abs(float(c0["value"]) + 0.11) < 4 * float(c0["error"]) < 0.08
 
 
+@pytest.mark.long
 def test_every_format_between_the_stages_gives_the_same():
     stages = ["lhmc-matrix -L 4,6,8 -m 1 -s lex,random -z c/1", "lhmc-exact -o mag2,energy"]
     stages += ["lhmc-simulate -n 3000 --chains 2 --seed 1", "lhmc-acf", "lhmc-fit"]
@@ -128,6 +129,7 @@ def test_with_m_stdin_is_never_waited_for_nor_ignored_in_silence():
     assert "stdin is ignored" in run("lhmc-matrix -L 4 -m 1 | lhmc-exact -m 2").err
 
 
+@pytest.mark.long
 def test_a_terminal_gets_tables_that_fit():
     Path("odd.csv").write_text(
         "[red]x,$a$,\x1b[2Jb\n" + "".join(f"{i % 7},{i % 5},{i % 3}\n" for i in range(200))

@@ -92,7 +92,16 @@ def test_that_cut_at_tiny_mass(zeta):
 
 
 @pytest.mark.parametrize(
-    "zeta", [1.9, 1.995, 1.9999, "1.9/1.8", "1.998/1.997", "1.9995/1.9994", "1.99995/1.99994"]
+    "zeta",
+    [
+        1.9,
+        1.995,
+        1.9999,
+        "1.9/1.8",
+        "1.998/1.997",
+        "1.9995/1.9994",
+        pytest.param("1.99995/1.99994", marks=pytest.mark.long),
+    ],
 )
 def test_local_lex_does_not_step_over_narrow_peaks(zeta):
     """In one dimension local-lex:2 is even-odd, whose integral is adaptive."""

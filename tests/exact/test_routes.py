@@ -158,7 +158,7 @@ def test_zeta_two_is_the_limit(scheme, L):
     [
         ({"scheme": "random", "L": 8}, "abs-mag", "lhmc-simulate"),
         ({"scheme": "random-lex"}, "mag4", "lhmc-simulate"),
-        ({"L": 1024, "d": 2}, "energy", "would take about"),
+        ({"L": 1024, "d": 2, "m": 0.01}, "energy", "would take about"),
         ({"L": 4096, "d": 4}, "mag2", "GB"),
         ({"scheme": "random-lex", "L": 512, "d": 2}, "mag2", "GB"),
         ({"scheme": "random-lex", "L": 8, "m": 1e-6}, "mag2", "8 digits"),

@@ -214,6 +214,7 @@ def test_mu_is_the_mass_at_infinite_N():
     assert make_run(spins=5, d=2, L=6, beta=run.spins.beta).mass == pytest.approx(0.4)
 
 
+@pytest.mark.long
 def test_best_takes_more_reflections_at_a_longer_correlation_length():
     short, long = (make_run(spins=3, d=2, L=48, beta=b, scheme="even-odd") for b in (0.2, 1.5))
     assert pilot_best(short).sweeps <= 3 < pilot_best(long).sweeps

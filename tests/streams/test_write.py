@@ -17,7 +17,7 @@ from lhmc_cli.streams.write import destination
 
 
 @pytest.mark.parametrize("form", ["csv", "npz", "json"])
-@pytest.mark.parametrize("repeats", [1, 700])
+@pytest.mark.parametrize("repeats", [1, pytest.param(700, marks=pytest.mark.long)])
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=5))
 def test_floats_read_back_to_the_same_bits(form, repeats, values):
     x = np.tile(values, repeats)
