@@ -1,13 +1,15 @@
 """The integrated autocorrelation of one quantity, with its error and any doubts about it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from lhmc_cli.analysis import diagnostics, windows
-from lhmc_cli.analysis.autoregression import Spectrum, spectrum_at_zero
+from lhmc_cli.analysis.autoregression import Spectrum, spectra_at_zero
 from lhmc_cli.analysis.rhat import rhat
 from lhmc_cli.analysis.series import Chains, Places, Series, as_chains, standardise
 from lhmc_cli.analysis.weights import dominated, mean, reweighted
@@ -15,8 +17,6 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.feedback import bracketed
 
 _FEWEST = 8
-
-
 _WINDOWS = {"gamma": windows.gamma_method, "binning": windows.binning}
 METHODS = ("ar", *_WINDOWS)
 
@@ -59,6 +59,24 @@ class Estimate:
         return self.n / (2 * self.A + 1) if self.A > -0.5 else math.nan
 
 
+class Sample(NamedTuple):
+    """Chains that may have gaps and weights."""
+
+    raw: Chains
+    places: Places | None
+    weights: Chains | None
+    series: Series  # reweighted and standardised
+    each: Chains  # reweighted chain by chain
+
+    @classmethod
+    def of(
+        cls, raw: Chains, places: Places | None = None, weights: Chains | None = None
+    ) -> "Sample":
+        series = standardise(reweighted(raw, weights))
+        each = raw if weights is None else _each_reweighted(raw, weights)
+        return cls(raw, places, weights, series, each)
+
+
 def estimate(
     data: np.ndarray | Sequence,
     *,
@@ -70,48 +88,54 @@ def estimate(
 
     ``diagnose`` adds ``A_upper`` and ``rhat``. So does ``tau_exp``, the slowest time scale.
     """
-    return analyse(as_chains(data), None, method, diagnose, tau_exp)
+    return analyse([Sample.of(as_chains(data))], method, diagnose, tau_exp)[0]
 
 
 def analyse(
-    raw: Chains,
-    places: Places | None,
-    method: str,
-    diagnose: bool,
-    tau_exp: float | None,
-    weights: Chains | None = None,
-) -> Estimate:
-    """``estimate``, for chains that may have gaps and weights."""
+    samples: Sequence[Sample], method: str, diagnose: bool, tau_exp: float | None
+) -> list[Estimate]:
+    """``estimate`` for each. Many short ones are best given at once."""
     if method not in METHODS:
         raise LhmcError(f"unknown method '{method}'; use {', '.join(METHODS)}")
     if tau_exp is not None and not 0 < tau_exp < math.inf:
         raise LhmcError(f"tau_exp must be a finite number above 0, not {tau_exp}")
-    data = reweighted(raw, weights)
-    series, diagnose = standardise(data), diagnose or tau_exp is not None
-    chains, n, nan = series.chains, series.n, math.nan
-    if max(map(len, chains)) < _FEWEST:
+    diagnose = diagnose or tau_exp is not None
+    found = [_without_A(sample, method) for sample in samples]
+    sound = [sample for sample, own in zip(samples, found, strict=True) if own is None]
+    asked = [(sample.series.chains, sample.places) for sample in sound]
+    spectra = spectra_at_zero(asked, 1, diagnose) if diagnose or method == "ar" else []
+    estimates = (
+        _with_A(sample, spectrum, method, diagnose, tau_exp)
+        for sample, spectrum in zip(sound, spectra or repeat(None), strict=False)
+    )
+    return [own or next(estimates) for own in found]
+
+
+def _without_A(sample: Sample, method: str) -> Estimate | None:
+    """The estimate, if the series is too short or too dull to have an A."""
+    series, nan = sample.series, math.nan
+    if max(map(len, series.chains)) < _FEWEST:
         flags = {"short": f"chains of under {_FEWEST} points give no A; at least 100 are needed"}
-        return Estimate(n, series.mean, nan, nan, nan, method, flags)
-    if all(x[0] == x[-1] and x.min() == x.max() for x in raw):
-        flags = {
-            "undefined": f"it is constant{' in each chain' * (series.scale > 0)}, so A is undefined"
-        }
-        return Estimate(n, series.mean, nan if series.scale else 0.0, nan, nan, method, flags)
+        return Estimate(series.n, series.mean, nan, nan, nan, method, flags)
+    if all(x[0] == x[-1] and x.min() == x.max() for x in sample.raw):
+        why = f"it is constant{' in each chain' * (series.scale > 0)}, so A is undefined"
+        mean_err = nan if series.scale else 0.0
+        return Estimate(series.n, series.mean, mean_err, nan, nan, method, {"undefined": why})
+    return None
 
-    def measure(places: Places | None, bounded: bool) -> tuple[float, float, Spectrum | None]:
-        """2A + 1, its error, and the spectrum if it was needed."""
-        spectrum = (
-            spectrum_at_zero(chains, 1, places, bounded) if bounded or method == "ar" else None
-        )
-        if spectrum is None or method in _WINDOWS:
-            return *_WINDOWS[method](chains, places), spectrum
-        # Two of these errors reach as far up as two errors of the logarithm do.
-        return spectrum.value, spectrum.value * math.expm1(2 * min(spectrum.error, 2)) / 2, spectrum
 
-    value, error, spectrum = measure(places, diagnose)
+def _with_A(
+    sample: Sample, spectrum: Spectrum | None, method: str, diagnose: bool, tau_exp: float | None
+) -> Estimate:
+    raw, places, weights, series, each = sample
+    chains, n = series.chains, series.n
+    if spectrum is None or method in _WINDOWS:
+        value, error = _WINDOWS[method](chains, places)
+    else:  # two of these errors reach as far up as two errors of the logarithm do
+        value, error = spectrum.value, spectrum.value * math.expm1(2 * min(spectrum.error, 2)) / 2
     # The mean is of the points that there are, so its error is that of the chains closed up.
-    closed = measure(None, False)[0] if any(own is not None for own in places or []) else value
-    each = data if weights is None else _each_reweighted(raw, weights)
+    gaps = any(own is not None for own in places or [])
+    closed = _values([series], method)[0] if gaps else value
     doubts = {
         "short": diagnostics.too_short(chains, closed),
         "drift": diagnostics.drift(chains, closed),
@@ -136,20 +160,28 @@ def analyse(
     return replace(found, A_upper=(max(upper, value + 2 * error) - 1) / 2, rhat=rhat(each))
 
 
+def _values(many: list[Series], method: str) -> list[float]:
+    """2A + 1 alone."""
+    if method in _WINDOWS:
+        return [_WINDOWS[method](own.chains, None)[0] for own in many]
+    return [own.value for own in spectra_at_zero([(own.chains, None) for own in many])]
+
+
 def _error(series: Series, value: float) -> float:
     """Of the mean, from 2A + 1."""
     n = series.n
     return series.scale * math.sqrt(value / (n - min(value, n / 2))) if value > 0 else math.nan
 
 
-def error_of_mean(chains: Chains, method: str) -> float:
-    """That alone, with no diagnostics."""
-    series = standardise(chains)
-    if not series.scale or max(map(len, chains)) < _FEWEST:
-        return math.nan if series.scale else 0.0
-    if method in _WINDOWS:
-        return _error(series, _WINDOWS[method](series.chains, None)[0])
-    return _error(series, spectrum_at_zero(series.chains).value)
+def errors_of_means(many: Iterable[Chains], method: str) -> list[float]:
+    """Those alone, with no diagnostics."""
+    series = list(map(standardise, many))
+    sound = [own.scale > 0 and max(map(len, own.chains)) >= _FEWEST for own in series]
+    values = iter(_values(list(compress(series, sound)), method))
+    return [
+        _error(own, next(values)) if measured else math.nan if own.scale else 0.0
+        for own, measured in zip(series, sound, strict=True)
+    ]
 
 
 def _each_reweighted(chains: Chains, weights: Chains) -> Chains:

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lhmc_cli.analysis.estimate import Estimate, analyse
+from lhmc_cli.analysis.estimate import Estimate, Sample, analyse
 from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.analysis.series import Chains, as_chains
 from lhmc_cli.analysis.weights import mean
@@ -76,4 +76,5 @@ def derive(
     w = None if weights is None else as_chains(weights)
     if w and any(list(map(len, own)) != list(map(len, w)) for own in series.values()):
         raise LhmcError("there must be one weight for each measurement")
-    return analyse(function_of(parsed, series, {}, w)[0], None, method, diagnose, tau_exp, w)
+    sample = Sample.of(function_of(parsed, series, {}, w)[0], None, w)
+    return analyse([sample], method, diagnose, tau_exp)[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lhmc_cli.analysis.estimate import error_of_mean
+from lhmc_cli.analysis.estimate import errors_of_means
 from lhmc_cli.analysis.series import Chains
 from lhmc_cli.analysis.weights import mean, reweighted, shares
 
@@ -41,16 +41,24 @@ def _inverse_distribution(chains: Chains, weights: Chains | None) -> Callable[[f
 
 
 def quantiles(
-    chains: Chains, weights: Chains | None, levels: Sequence[float], method: str
-) -> list[Quantile]:
-    """The error is half the width of the interval that one error of the level spans."""
-    inverse, found = _inverse_distribution(chains, weights), []
+    many: Sequence[tuple[Chains, Chains | None]], levels: Sequence[float], method: str
+) -> list[list[Quantile]]:
+    """Of each series, with its weights. The error is half the width of the interval that one error
+    of the level spans.
+    """
+    inverses = [_inverse_distribution(chains, weights) for chains, weights in many]
+    found: list[list[Quantile]] = [[] for _ in many]
     for level in levels:
-        value = inverse(level)
-        below = [(x <= value) * 1.0 for x in chains]
-        share, spread = mean(below, weights), error_of_mean(reweighted(below, weights), method)
-        error = (inverse(level + spread) - inverse(level - spread)) / 2
-        found.append(
-            Quantile(value, error, share * (1 - share) / spread**2 if spread else math.nan)
-        )
+        indicators = [
+            ([(x <= value) * 1.0 for x in chains], weights)
+            for (chains, weights), value in zip(many, (f(level) for f in inverses), strict=True)
+        ]
+        spreads = errors_of_means((reweighted(*own) for own in indicators), method)
+        for own, inverse, indicator, spread in zip(
+            found, inverses, indicators, spreads, strict=True
+        ):
+            share = mean(*indicator)
+            error = (inverse(level + spread) - inverse(level - spread)) / 2
+            n_eff = share * (1 - share) / spread**2 if spread else math.nan
+            own.append(Quantile(inverse(level), error, n_eff))
     return found

@@ -1,9 +1,10 @@
 """Chains of measurements, standardised, and their pooled lagged products."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import groupby, islice
+from itertools import accumulate, groupby, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -59,21 +60,21 @@ def as_chains(data: Any) -> list[np.ndarray]:
 
 def standardise(chains: Chains) -> Series:
     """Exact in the offset, and safe from overflow at any scale."""
-    low = float(np.min([chain.min() for chain in chains]))
-    high = float(np.max([chain.max() for chain in chains]))
-    if not (np.isfinite(low) and np.isfinite(high)):
+    x = np.concatenate(chains, dtype=float)
+    views = [x[start:stop] for start, stop in pairwise(accumulate(map(len, chains), initial=0))]
+    low, high = float(x.min()), float(x.max())
+    if not (math.isfinite(low) and math.isfinite(high)):
         raise LhmcError("the series has a nan or an infinity; remove it")
-    middle, unit, n = low / 2 + high / 2, high / 2 - low / 2, length(chains)
-    scaled = [chain - middle for chain in chains]
+    middle, unit = low / 2 + high / 2, high / 2 - low / 2
+    x -= middle
     if unit == 0:
-        return Series(scaled, low, 0.0)
-    offset = sum(np.divide(chain, unit, out=chain).sum() for chain in scaled) / n
-    for chain in scaled:
-        chain -= offset
-    spread = np.sqrt(sum(np.einsum("i,i", chain, chain) for chain in scaled) / n)
-    for chain in scaled:
-        chain *= 1 / spread
-    return Series(scaled, float(middle + unit * offset), float(unit * spread))
+        return Series(views, low, 0.0)
+    x /= unit
+    offset = x.sum() / len(x)
+    x -= offset
+    spread = math.sqrt(np.einsum("i,i", x, x) / len(x))
+    x *= 1 / spread
+    return Series(views, float(middle + unit * offset), unit * spread)
 
 
 def block_means(chain: np.ndarray, size: int) -> np.ndarray:

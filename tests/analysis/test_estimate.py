@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 from lhmc_cli import LhmcError
 from lhmc_cli.analysis import correlation, estimate
 from lhmc_cli.analysis.diagnostics import burn_in
-from lhmc_cli.analysis.estimate import analyse
+from lhmc_cli.analysis.estimate import Sample, analyse
 from lhmc_cli.analysis.lags import correlate
 from lhmc_cli.analysis.predictors import Predictors
 from lhmc_cli.analysis.series import lag_products
@@ -69,14 +69,14 @@ def test_predictors_against_plain_regression():
         np.array([2.0, 3, 6, 20]),
     )
     gamma[0] += 0.5
-    family, G = Predictors(gamma, 5, scales, 1000), toeplitz(gamma[:-1])
-    for row, column in np.ndindex(family.spectrum.shape):
+    family, G = Predictors(gamma[None], 5, scales, 1000), toeplitz(gamma[:-1])
+    for row, column in np.ndindex(family.spectrum.shape[1:]):
         averages = [np.exp(-np.arange(399) / scales[j]) for j in family.averages[column]]
         B = np.array([*np.eye(399)[: row + 1], *averages])
         a = B.T @ np.linalg.solve(B @ G @ B.T, B @ gamma[1:])
         S = (gamma[0] - a @ gamma[1:]) / (1 - a.sum()) ** 2
-        assert family.spectrum[row, column] == pytest.approx(S, rel=1e-6)
-        assert -np.pad(family.filters(row, column)[0], (0, 4))[1:5] == pytest.approx(
+        assert family.spectrum[0, row, column] == pytest.approx(S, rel=1e-6)
+        assert -np.pad(family.filters(0, row, column)[0], (0, 4))[1:5] == pytest.approx(
             a[:4], abs=1e-6
         )
 
@@ -113,7 +113,7 @@ def test_missing_points_leave_A_and_the_error_right():
         np.flatnonzero(np.random.default_rng(1).random(100_000) < 0.8),
     )
     for method in ("ar", "gamma"):
-        found = analyse([x[places]], [places], method, False, None)
+        [found] = analyse([Sample.of([x[places]], [places])], method, False, None)
         assert pytest.approx(4, rel=0.12) == found.A and not found.flags
         assert found.mean_err == pytest.approx(np.sqrt((1 + 8 * 0.8) / len(places)), rel=0.08)
     assert pytest.approx([1, 0.8, 0.64], abs=0.02) == correlate([x[places]], [places], 2, False).C

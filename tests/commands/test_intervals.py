@@ -21,7 +21,7 @@ def table(name, **columns):
 def test_the_errors_of_quantiles_match_their_scatter(r):
     noise = np.random.default_rng(2).normal(size=(150, 4100))
     chains = lfilter([np.sqrt(1 - r * r)], [1, -r], noise)[:, 100:]
-    found = [quantiles([x], None, [0.05], "ar")[0] for x in chains]
+    found = [q for (q,) in quantiles([([x], None) for x in chains], [0.05], "ar")]
     pulls = [(q.value - norm.ppf(0.05)) / q.error for q in found]
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=4 / np.sqrt(300))
 

@@ -10,6 +10,7 @@ from lhmc_cli.streams.text.dialect import Dialect
 from lhmc_cli.streams.text.lines import is_comment, with_point
 
 _WIDE = 32  # columns
+_IN_DECIMALS = b"0123456789+-.eE, \n"
 
 
 def _exact_floats(version: str) -> dict[str, str]:
@@ -34,11 +35,28 @@ def in_bulk(chunk: str, dialect: Dialect) -> list[Column] | None:
 
 def _by_numpy(chunk: str, dialect: Dialect) -> list[Column] | None:
     """For a wide table of numbers, where pandas spends more on each column than on its cells."""
+    values = _by_orjson(chunk) if dialect.separator == "," else None
     try:
-        values = np.loadtxt(chunk.split("\n"), delimiter=dialect.separator, comments=None, ndmin=2)
+        if values is None:
+            lines = chunk.split("\n")
+            values = np.loadtxt(lines, delimiter=dialect.separator, comments=None, ndmin=2)
     except ValueError:
         return None
     return list(values.T.copy())
+
+
+def _by_orjson(chunk: str) -> np.ndarray | None:
+    """Plain decimals between commas are JSON, and its parser is over twice as fast as NumPy's."""
+    import orjson
+
+    text = chunk.encode()
+    if text.translate(None, _IN_DECIMALS):
+        return None
+    try:
+        rows = (orjson.loads(b"[%b]" % line) for line in text.splitlines())
+        return np.array([np.fromiter(row, float, len(row)) for row in rows])
+    except ValueError:  # as for .5, or rows of unequal length
+        return None
 
 
 def _by_pandas(chunk: str, dialect: Dialect) -> list[Column] | None:

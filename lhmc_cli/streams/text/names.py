@@ -12,14 +12,16 @@ _TIME = (
 )
 _COUNT = r"t|it|i|n|index|idx|row|sample|state|unnamed: 0"
 _NAME = r"[.#@_ \"]*({})(_*|[ _]*[(\[].*|[ _/](ps|ns|fs|s|nr\.?|no\.?|num|number|id))"
+_A_TIME = re.compile(_NAME.format(_TIME))
+_A_COUNT = re.compile(_NAME.format(f"{_TIME}|{_COUNT}"))
 
 
 def means_time(name: str) -> bool:
-    return bool(re.fullmatch(_NAME.format(_TIME), name.casefold()))
+    return bool(_A_TIME.fullmatch(name.casefold()))
 
 
 def means_count(name: str) -> bool:
-    return bool(re.fullmatch(_NAME.format(f"{_TIME}|{_COUNT}"), name.casefold()))
+    return bool(_A_COUNT.fullmatch(name.casefold()))
 
 
 def names_something(line: str) -> bool:

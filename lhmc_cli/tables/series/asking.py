@@ -13,8 +13,9 @@ from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables.series.chains import cast, quantities
 from lhmc_cli.tables.series.decisions import Choices, Roles
-from lhmc_cli.tables.series.estimates import Analysis, estimates
+from lhmc_cli.tables.series.estimates import estimates
 from lhmc_cli.tables.series.samples import Discard
+from lhmc_cli.tables.series.summaries import Analysis
 from lhmc_cli.tables.series.thinning import thinned
 
 # The options that give another table than the summary, and what each of them has no use for.

@@ -8,6 +8,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.streams.table import Rows, Table, listing
+from lhmc_cli.tables.series.counters import counters
 
 _SHOWN = {"run": "key", "names": "key", "log-weight": "weight", "hidden": "data"}
 _DATA = ("data", "angle", "hidden")
@@ -66,7 +67,7 @@ class Roles:
     def one(self, *roles: str) -> str | None:
         return next(iter(self.having(*roles)), None)
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         """The columns that tell series apart."""
         return self.having("run", "key", "names", "chain")
@@ -87,6 +88,11 @@ class Roles:
     @cached_property
     def groups(self) -> list[Rows]:
         return self.table.groups(self.keys)
+
+    @cached_property
+    def counting(self) -> list[str]:
+        """The free columns that count the rows."""
+        return counters(self.table, self.numeric, self.groups[0])
 
     def tell(self) -> None:
         """A message for each guess, with the columns that it was made about."""

@@ -14,7 +14,7 @@ from lhmc_cli.streams.logs.records import is_measured
 from lhmc_cli.streams.table import Table
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.series import cycles, mixtures
-from lhmc_cli.tables.series.counters import REPEAT, counters, repeats, times_each
+from lhmc_cli.tables.series.counters import REPEAT, repeats, times_each
 from lhmc_cli.tables.series.decisions import Choices, Decision, Roles
 
 _CHAIN = re.compile(r"[._]*(chain|replica|replicate|walker)[ _.]?(id|index|idx|no|nr|number)?_*")
@@ -105,7 +105,7 @@ def _asked_repeats(found: Roles, choices: Choices) -> list[Decision]:
     table = found.table
     if not (_asks_repeat(table, choices.by) or _asks_repeat(table, choices.chain)):
         return []
-    if not (counting := counters(table, found.numeric, found.groups[0])):
+    if not (counting := found.counting):
         raise LhmcError(f"{table.source} has no counter, so no row is a {REPEAT}")
     role = "chain" if _asks_repeat(table, choices.chain) else "key"
     why = f"it says how often the row's {counting[0]} has come"
@@ -118,8 +118,7 @@ def _unasked(found: Roles, choices: Choices) -> list[str]:
 
 
 def _measurements(found: Roles) -> list[str]:
-    counting = counters(found.table, found.numeric, found.groups[0])
-    return [name for name in found.numeric if name not in counting]
+    return [name for name in found.numeric if name not in found.counting]
 
 
 def _key(found: Roles, name: str, why: str) -> Decision:
@@ -143,7 +142,7 @@ def _cycling_keys(found: Roles, choices: Choices) -> list[Decision]:
 
 def _separating_keys(found: Roles, choices: Choices) -> list[Decision]:
     table, rows, data = found.table, found.groups[0], _measurements(found)
-    if not (counting := counters(table, found.numeric, rows)):
+    if not (counting := found.counting):
         return []
     free = [name for name in _unasked(found, choices) if name not in counting]
     keys = mixtures.separating(table, mixtures.candidates(table, free, rows), rows, counting[0])
@@ -152,8 +151,7 @@ def _separating_keys(found: Roles, choices: Choices) -> list[Decision]:
 
 
 def _repeated_counts(found: Roles, choices: Choices) -> list[Decision]:
-    table, rows = found.table, found.groups[0]
-    counting = counters(table, found.numeric, rows)
+    table, rows, counting = found.table, found.groups[0], found.counting
     times = times_each(table, counting[0], rows, _measurements(found)) if counting else 1
     if times == 1 or table.has(REPEAT):
         return []
@@ -178,10 +176,7 @@ def _hidden_period(found: Roles, choices: Choices) -> list[Decision]:
 
 def _counters(found: Roles, choices: Choices) -> list[Decision]:
     table, unasked = found.table, _unasked(found, choices)
-    if stages.stage(table) == "series":
-        counting = [table.pick("sweep")]
-    else:
-        counting = counters(table, found.numeric, found.groups[0])
+    counting = [table.pick("sweep")] if stages.stage(table) == "series" else found.counting
     first, *rest = [name for name in counting if name in unasked] or [""]
     decisions = [Decision(first, "counter", "it rises as a count does", f"--columns {first}")]
     for name in rest:

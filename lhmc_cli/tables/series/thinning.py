@@ -11,8 +11,9 @@ from lhmc_cli.streams.table import Coded, Table, typed
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.series.chains import Part, Quantity
 from lhmc_cli.tables.series.decisions import Roles
-from lhmc_cli.tables.series.estimates import Analysis, common_cuts, estimates, run_of
+from lhmc_cli.tables.series.estimates import common_cuts, estimates, run_of
 from lhmc_cli.tables.series.samples import kept
+from lhmc_cli.tables.series.summaries import Analysis
 
 
 def _slowest(found: list[Quantity], analysis: Analysis) -> int:

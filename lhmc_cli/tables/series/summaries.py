@@ -1,0 +1,191 @@
+"""From the chains of a quantity, or of a function of several, to the cells of its row."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.analysis.covariance import waves_of
+from lhmc_cli.analysis.estimate import Estimate, Sample, analyse
+from lhmc_cli.analysis.expression import Expression, identifier
+from lhmc_cli.analysis.lags import correlate
+from lhmc_cli.analysis.linearise import Undefined, circular, function_of
+from lhmc_cli.analysis.quantiles import deviation, quantiles
+from lhmc_cli.analysis.series import Chains
+from lhmc_cli.analysis.weights import reweighted
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.tunings import too_brief
+from lhmc_cli.streams.table import to_number
+from lhmc_cli.tables import covariances
+from lhmc_cli.tables.series.chains import Part, Quantity
+from lhmc_cli.tables.series.samples import Discard, angle_doubt, kept, samples, weights_of
+
+SUMMARY = ["n", "mean", "mean_err", "A", "A_err", "tau_int", "n_eff", "method"]
+DIAGNOSED = ["A_upper", "rhat"]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What is asked of every series. With ``lags`` that is C(t), in place of the summary."""
+
+    discard: Discard = field(default_factory=Discard)
+    method: str = "ar"
+    lags: int | None = None
+    diagnose: bool = False
+    tau_exp: float | None = None
+    percentiles: tuple[float, ...] = ()
+    covariance: bool = False
+
+
+@dataclass(frozen=True)
+class Item:
+    """A quantity; or with an ``expression``, a function of several."""
+
+    cells: dict
+    name: str
+    of: dict[str, Quantity]
+    expression: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Row:
+    """An item, what messages call it, what its chains lose, and the waves for its covariance."""
+
+    item: Item
+    label: str
+    cuts: list[int]
+    waves: int
+
+
+@dataclass(frozen=True)
+class _Measured:
+    row: Row
+    sample: Sample
+    values: Chains | None  # as they were read, unless it is a function
+    slopes: dict[str, float]  # with respect to each quantity
+    flags: list[str]
+
+
+def fixed(cells: dict) -> dict[str, float]:
+    """An expression may use the numbers that name its run, as L and m."""
+    return {identifier(n): float(cell) for n, cell in cells.items() if not isinstance(cell, str)}
+
+
+def cells_of(rows: list[Row], analysis: Analysis) -> list[dict]:
+    """They are estimated together, which is quicker where there are many and they are short."""
+    cells: list[dict] = [row.item.cells | {"observable": row.item.name} for row in rows]
+    measured: dict[int, _Measured] = {}
+    for i, row in enumerate(rows):
+        with _labelled(row.label):
+            parts = {n: kept(own, row.cuts[: len(own.parts)]) for n, own in row.item.of.items()}
+            analysis.discard.note(row.cuts, row.label)
+            try:
+                measured[i] = _measured(row, parts)
+            except Undefined as why:
+                feedback.warn(f"{row.label}: nonfinite: {why}")
+                n = sum(map(len, next(iter(parts.values()))))
+                cells[i] |= {"n": n, "method": analysis.method, "flag": "nonfinite"}
+    if analysis.lags is not None:
+        for i, own in measured.items():
+            with _labelled(own.row.label):
+                cells[i] |= _lags(own, analysis.lags, analysis.method)
+        return cells
+    asked = analysis.method, analysis.diagnose, analysis.tau_exp
+    results = analyse([own.sample for own in measured.values()], *asked)
+    values = {}
+    for (i, own), result in zip(measured.items(), results, strict=True):
+        cells[i] |= _summary(own, result)
+        if own.values and analysis.percentiles:
+            ends = own.row.item.of[""].period
+            chains = _unwrapped(own.values, ends, result.mean) if ends else own.values
+            values[i] = chains, own.sample.weights
+    for i, intervals in zip(values, _intervals(list(values.values()), analysis), strict=True):
+        cells[i] |= intervals
+    return cells
+
+
+@contextmanager
+def _labelled(label: str) -> Iterator[None]:
+    try:
+        yield
+    except LhmcError as error:
+        raise LhmcError(f"{label}: {error}") from None
+
+
+def _measured(row: Row, parts: dict[str, list[Part]]) -> _Measured:
+    item, first = row.item, next(iter(parts.values()))
+    weights = weights_of(first)
+    flags = [flag for quantity in item.of.values() for flag in quantity.flags]
+    if doubt := _frozen(item.cells, sum(map(len, first))):
+        flags.append("frozen")
+        feedback.warn(f"{row.label}: frozen: {doubt}")
+    series = {name: samples(own) for name, own in parts.items()}
+    values = series.get("")
+    for name, own in item.of.items():
+        checked = own.period or not item.expression
+        if checked and (doubt := angle_doubt(series[name], own.period, parts[name][0].column)):
+            flags.append("angle")
+            feedback.warn(f"{row.label}: angle: {doubt}")
+        if own.period:
+            series[name] = circular(series[name], own.period, weights)
+    chains, slopes = series.get("", []), {"": 1.0}
+    if item.expression:
+        chains, slopes = function_of(item.expression, series, fixed(item.cells), weights)
+    sample = Sample.of(chains, [part.places for part in first], weights)
+    return _Measured(row, sample, values, slopes, flags)
+
+
+def _frozen(cells: dict, n: int) -> str | None:
+    """For one of our runs. An observable can look sound while the energy has yet to change."""
+    zetas = [to_number(part) for part in str(cells.get("zeta")).split("/")]
+    if "scheme" not in cells or not all(zeta is not None and 0 < zeta <= 2 for zeta in zetas):
+        return None
+    if "spins" in cells and str(cells.get("clusters")).lower() == "true":
+        return None  # which change the energy of spins too
+    return too_brief(list(filter(None, zetas)), float(cells.get("sweeps") or len(zetas)), n)
+
+
+def _lags(own: _Measured, lags: int, method: str) -> dict:
+    chains = reweighted(own.sample.raw, own.sample.weights)
+    found = correlate(chains, own.sample.places, lags, method == "binning")
+    if np.isnan(found.C[0]):
+        feedback.warn(f"{own.row.label}: undefined: it is constant, so C(t) is undefined")
+    return {"t": np.arange(lags + 1), **asdict(found)}
+
+
+def _summary(own: _Measured, result: Estimate) -> dict:
+    row, item = own.row, own.row.item
+    for flag, reason in result.flags.items():
+        feedback.warn(f"{row.label}: {flag}: {reason}{'; try --discard auto' * (flag == 'drift')}")
+    cells = {name: getattr(result, name) for name in [*SUMMARY, *DIAGNOSED]}
+    outside = (s * by for n, s in own.slopes.items() if (by := item.of[n].external) is not None)
+    shifts = np.atleast_1d(sum(outside))
+    cells["mean_err"] = math.hypot(result.mean_err, np.linalg.norm(shifts))
+    if row.waves and result.mean_err > 0:
+        chains = reweighted(own.sample.raw, own.sample.weights)
+        amplitudes, lengths = waves_of(chains, row.waves), tuple(map(len, chains))
+        pending = covariances.Pending(lengths, amplitudes, result.mean_err, shifts)
+        cells[covariances.PENDING] = pending
+    cells["flag"] = "+".join(dict.fromkeys([*result.flags, *own.flags])) or "ok"
+    if not item.expression and (exact := item.of[""].exact) is not None:
+        pull = (result.A - exact) / result.A_err if result.A_err > 0 else None
+        cells |= {"A_exact": exact, "pull": pull}
+    return cells
+
+
+def _unwrapped(chains: Chains, ends: tuple[float, float], centre: float) -> Chains:
+    """Angles, each within half a turn of their mean."""
+    half = (ends[1] - ends[0]) / 2
+    return [centre - half + (x - centre + half) % (2 * half) for x in chains]
+
+
+def _intervals(many: list[tuple[Chains, Chains | None]], analysis: Analysis) -> Iterator[dict]:
+    levels = [p / 100 for p in analysis.percentiles]
+    for own, found in zip(many, quantiles(many, levels, analysis.method), strict=True):
+        cells = {"sd": deviation(*own), "n_eff_tail": np.fmin.reduce([q.n_eff for q in found])}
+        for p, quantile in zip(analysis.percentiles, found, strict=True):
+            cells |= {f"q{p:g}": quantile.value, f"q{p:g}_err": quantile.error}
+        yield cells
