@@ -203,9 +203,15 @@ def _sandwich(level: _Level, family: Predictors, at: tuple[int, int, int]) -> tu
     C = family.c[at[0], : family.order] / variance
     memory = max(1 + 2 * C @ C, family.spectrum[at] / variance / 2)
     batch = max(1, count // 400, int(min(4 * memory, count / 12)))
-    batches = [block_means(own[used], batch) for own in (on_coefficients, on_all)]
-    of_coefficients, of_all = np.var(batches, axis=1, ddof=1) * batch / length(chains)
-    return of_coefficients, of_all
+    share = batch / length(chains)
+    return share * _scatter(on_coefficients[used], batch), share * _scatter(on_all[used], batch)
+
+
+def _scatter(x: np.ndarray, batch: int) -> float:
+    """The variance of the means of batches."""
+    means = block_means(x, batch)
+    means -= means.sum() / len(means)
+    return means @ means / (len(means) - 1)
 
 
 @lru_cache(16)

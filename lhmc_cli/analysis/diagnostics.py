@@ -61,9 +61,9 @@ def drift(chains: Chains, value: float) -> str | None:
     local = np.sum(np.diff(sums) ** 2, axis=1) / sizes * _BATCHES / (2 * _BATCHES - 2)
     scales = np.clip(value, local, 4 * len(chains) * local)
     bridges = sums.cumsum(axis=1)
-    peaks = np.r_[np.max(bridges**2, axis=1), np.max(bridges.sum(axis=0) ** 2)]
+    peaks = (np.vstack([bridges, bridges.sum(axis=0)]) ** 2).max(axis=1)
     # Kolmogorov's law gives each a chance of 2 exp(−2x²); the chains share one of 2e-5.
-    allowed = np.r_[sizes * scales, sizes @ scales] * math.log(1e5 * len(chains)) / 2
+    allowed = np.append(sizes * scales, sizes @ scales) * math.log(1e5 * len(chains)) / 2
     return "its mean drifts, so it is not stationary" if np.any(peaks > allowed + 1e-20) else None
 
 

@@ -222,3 +222,17 @@ def test_any_finite_series_gets_an_answer_or_a_flag(values, repeats):
 def test_bad_data(data):
     with pytest.raises(LhmcError):
         estimate(data)
+
+
+def test_series_solved_together_get_what_each_gets_alone():
+    """A pure wave's unbiased γ is not positive definite, which must not touch its neighbours."""
+    noise = np.random.default_rng(1).normal(size=(6, 2, 500))
+    many = [list(own) for own in (*noise, noise[0].cumsum(axis=1), noise[1, :, :300])]
+    many[2] = [np.sin(0.3 * np.arange(500))] * 2
+    many[4] = [np.ones(500)] * 2
+    together = analyse(list(map(Sample.of, many)), "ar", True, None)
+    for chains, found in zip(many, together, strict=True):
+        alone = estimate(chains, diagnose=True)
+        assert found.flags == alone.flags
+        for name in ("mean_err", "A", "A_err", "A_upper", "rhat"):
+            assert getattr(found, name) == pytest.approx(getattr(alone, name), nan_ok=True)

@@ -194,3 +194,25 @@ def lying_npz():
 def test_refusals(data, words):
     with pytest.raises(LhmcError, match=words):
         read(data, limit=10**6)
+
+
+@pytest.mark.parametrize("odd", ["1.5", ".5", "+2", "007", "1.", "1E+2", "1" + "0" * 30, "4e-320"])
+def test_a_wide_table_is_read_to_the_last_bit(either_way, odd):
+    """Only some ways to write a number are JSON, whose parser is the quick route."""
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=(60, 40)) * 10.0 ** rng.integers(-300, 300, size=(60, 40))
+    cells = [list(map(repr, row)) for row in values.tolist()]
+    cells[50][7], values[50, 7] = odd, float(odd)
+    lines = [",".join(row) + "\n" for row in [[f"p{j}" for j in range(40)], *cells]]
+    table = read("".join(lines))
+    assert np.array_equal([table.numbers(name) for name in table.columns], values.T)
+    lines[52] = lines[52].partition(",")[2]
+    with pytest.raises(LhmcError, match="line 53"):
+        read("".join(lines))
+
+
+def test_text_above_a_very_wide_table_is_skipped():
+    values = np.random.default_rng(1).normal(size=(80, 3000))
+    rows = [[f"p{j}" for j in range(3000)], *(map(repr, row) for row in values.tolist())]
+    table = read("Some words about the run\n" * 25 + "".join(",".join(row) + "\n" for row in rows))
+    assert np.array_equal(table.numbers("p2999"), values[:, -1])

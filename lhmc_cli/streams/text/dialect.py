@@ -22,6 +22,7 @@ from lhmc_cli.streams.text.lines import (
 from lhmc_cli.streams.text.names import names_over, names_something
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_FEWEST_LINES, _MOST_LINES, _FIRST_CHARACTERS = 8, 1000, 30_000
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,7 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
     used = [i for i, line in enumerate(lines) if not is_blank(line) and not is_comment(line)]
     if not used:
         raise LhmcError(f"{source} has no rows of data; check the file, or the command before")
-    sizes = accumulate(len(lines[i]) for i in used[:1000])  # of wide rows, fewer say as much
-    used = _without_footer(lines, used[: max(16, sum(size < 80_000 for size in sizes))])
+    used = _without_footer(lines, _sample(lines, used))
     body = [lines[i] for i in used[len(used) // 2 :]]
     separator = separator_of([lines[i] for i in used], body, source, options)
     rows = {i: split(lines[i], separator) for i in used}
@@ -83,6 +83,13 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
         frozenset(row[0] for row in data if len(row) == width and labelled),
         heading,
     )
+
+
+def _sample(lines: list[str], used: list[int]) -> list[int]:
+    """Of wide rows, fewer say as much. The later half must lie past any text above them."""
+    sizes = accumulate(len(lines[i]) for i in used[:_MOST_LINES])
+    first = sum(size < _FIRST_CHARACTERS for size in sizes)
+    return used[: min(2 * first + _FEWEST_LINES, _MOST_LINES)]
 
 
 def _without_footer(lines: list[str], used: list[int]) -> list[int]:
@@ -214,15 +221,17 @@ def _decimal_comma(cells: list[str], source: str, options: ReadOptions) -> bool:
     if options.decimal:
         return options.decimal == "comma"
     commas = [cell for cell in cells if with_point(cell) != cell]
-    if commas and all(map(_GROUPED.fullmatch, commas)):
+    if not commas:
+        return False
+    if all(map(_GROUPED.fullmatch, commas)):
         raise LhmcError(
             f"{source}: the comma in '{commas[0]}' may mark decimals or thousands; "
             "give --decimal comma, or remove thousands separators"
         )
     pointed = [cell for cell in cells if "." in cell and _GROUPED.fullmatch(cell.replace(".", ","))]
-    if commas and pointed:
+    if pointed:
         raise LhmcError(
             f"{source} has both '{commas[0]}' and '{pointed[0]}'; write all numbers one way, "
             "or give --decimal comma to take both marks as decimal"
         )
-    return bool(commas)
+    return True

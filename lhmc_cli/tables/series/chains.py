@@ -40,6 +40,8 @@ class Part:
         return len(range(len(self.table))[rows] if isinstance(rows, slice) else rows)
 
     def after(self, cut: int) -> "Part":
+        if not cut:
+            return self
         rows, places = self.rows, None if self.places is None else self.places[cut:]
         rest = slice(rows.start + cut, rows.stop) if isinstance(rows, slice) else rows[cut:]
         return replace(self, rows=rest, places=places)
