@@ -68,7 +68,7 @@ class Point(NamedTuple):
 
     r: Real
     height: Real  # 1 + cos θ
-    stretch: Real  # r/sin θ
+    sin: Real
     slope: Real  # dρ/dr, up to a constant
 
 
@@ -97,7 +97,7 @@ def _from_angle(rule: Sphere, row: Real, S: Real, cos: Real) -> Point:
     low = gather(rule.table, place)
     slope = high - low
     r = rule.spacing * (place - first + (rho - low) / slope)
-    return Point(r, height, r / sin, slope)
+    return Point(r, height, sin, slope)
 
 
 @piece
@@ -107,9 +107,9 @@ def _from_radius(rule: Sphere, row: Real, S: Real, r: Real) -> Point:
     place = fma(KNOTS + 1.0, row, k)
     low = gather(rule.table, place)
     slope = gather(rule.table[1:], place) - low
-    tangent = fma(along - k, slope, low) / S
-    height = 2.0 / fma(tangent, tangent, 1.0)
-    return Point(r, height, r / (tangent * height), slope)
+    rho = fma(along - k, slope, low)
+    scale = (S + S) / fma(rho, rho, S * S)
+    return Point(r, scale * S, scale * rho, slope)
 
 
 @piece
@@ -119,7 +119,7 @@ def _accepts(rule: Sphere, size: Real, old: Point, new: Point, uniform: Real) ->
     exp(|h| cos θ + r²/2) (sin θ/r)^(N − 2) (1 + cos θ) dρ/dr.
     """
     gain = fma(size, new.height - old.height, 0.5 * (new.r - old.r) * (new.r + old.r))
-    gain = fma(rule.components - 2.0, log(old.stretch / new.stretch), gain)
+    gain = fma(rule.components - 2.0, log(new.sin * old.r / (old.sin * new.r)), gain)
     return gain - log(uniform * (old.height * old.slope) / (new.height * new.slope))
 
 
@@ -131,7 +131,7 @@ def _noisy(
     inverse, S2 = 1.0 / size, fma(size, 2 / rule.components, 1.0)
     S, row = sqrt(S2), _cell(ROWS - ROWS / S2, ROWS)
     old = _from_angle(rule, row, S, hs * inverse)
-    kept, parallel = weights.keep * old.stretch, hs * inverse * inverse
+    kept, parallel = weights.keep * old.r / old.sin, hs * inverse * inverse
     uu = uh = zero_like(hh)
     for c in range(rule.components):
         h, s = load_like(rule.h, c * WIDTH, hh), load_like(field, c * rule.stride + at.position, hh)
@@ -143,7 +143,7 @@ def _noisy(
     new = _from_radius(rule, row, S, sqrt(_at_least(fma(-stray, stray, uu), _TINY)))
     uniform = fetch(local.uniform, at.drawn, at.lanes)
     margin = _accepts(rule, size, old, new, uniform)
-    of_s, of_u = where_less(0.0, margin, 0.0, 1.0), where_less(0.0, margin, 1.0 / new.stretch, 0.0)
+    of_s, of_u = where_less(0.0, margin, 0.0, 1.0), where_less(0.0, margin, new.sin / new.r, 0.0)
     of_h = where_less(0.0, margin, fma(-stray, of_u, new.height - 1.0) * inverse, 0.0)
     for c in range(rule.components):
         i = c * rule.stride + at.position
@@ -153,25 +153,41 @@ def _noisy(
 
 
 @piece
+def _reflect(rule: Sphere, field: np.ndarray, at: Visit, along: Real) -> None:
+    """``along`` is h·s/h·h. A step of Newton's for 1/|s| keeps rounding from adding up."""
+    unit = zero_like(along) + 1.5
+    for c in range(rule.components):
+        s = load_like(field, c * rule.stride + at.position, along)
+        unit = fma(-0.5 * s, s, unit)
+    of_h = (unit + unit) * along
+    for c in range(rule.components):
+        i = c * rule.stride + at.position
+        h, s = load_like(rule.h, c * WIDTH, along), load_like(field, i, along)
+        deposit(field, i, fma(of_h, h, -unit * s), at.lanes)
+
+
+@piece
 def visit_spin(
     rule: Sphere, plan: Sites | Packs, field: np.ndarray, at: Visit, weights: Weights
 ) -> Real:
+    """The loops are short, so that each keeps its vectors in the processor's registers."""
     local, zero = plan.local, zero_like(fetch(field, at.position, at.lanes))
+    for c in range(rule.components):
+        force = force_on(plan, field, c * rule.stride, at.number, zero)
+        store_like(rule.h, c * WIDTH, rule.beta * force)
     outside = (load_like(local.source, at.position, zero) if len(local.source) else zero) + _NUDGE
-    hh = hs = ss = zero
+    store_like(rule.h, 0, load_like(rule.h, 0, zero) + outside)
+    hh = hs = zero
     for c in range(rule.components):
-        h = fma(rule.beta, force_on(plan, field, c * rule.stride, at.number, zero), outside)
-        s, outside = load_like(field, c * rule.stride + at.position, zero), zero
-        store_like(rule.h, c * WIDTH, h)
-        hh, hs, ss = fma(h, h, hh), fma(h, s, hs), fma(s, s, ss)
+        h, s = (
+            load_like(rule.h, c * WIDTH, zero),
+            load_like(field, c * rule.stride + at.position, zero),
+        )
+        hh, hs = fma(h, h, hh), fma(h, s, hs)
+    hh = _at_least(hh, _NUDGE**2)
     if weights.kick:
-        return _noisy(rule, local, field, at, _at_least(hh, _NUDGE**2), hs, weights)
-    unit = fma(-0.5, ss, 1.5)  # a step of Newton's for 1/|s|, so that rounding cannot add up
-    of_h = (unit + unit) * hs / _at_least(hh, _NUDGE**2)
-    for c in range(rule.components):
-        i = c * rule.stride + at.position
-        h, s = load_like(rule.h, c * WIDTH, zero), load_like(field, i, zero)
-        deposit(field, i, fma(of_h, h, -unit * s), at.lanes)
+        return _noisy(rule, local, field, at, hh, hs, weights)
+    _reflect(rule, field, at, hs / hh)
     return zero
 
 
