@@ -224,6 +224,8 @@ def fit(
             raise LhmcError("the covariance must have a row for each point, and a diagonal above 0")
         sigma = np.sqrt(matrix.diagonal())
         noise = Noise(sigma, matrix / np.outer(sigma, sigma), covariance_dof)
+    if noise and noise.sigma.shape == y.shape:
+        noise = noise.resolved(y)
     return fitted(x, y, noise, model, fix or {}, period)
 
 

@@ -1,13 +1,14 @@
 """What a fit knows of its points' errors: how to weight them, and what its χ² then means."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 _DETERMINED = 3  # degrees of freedom for each point, from which the inverse is worth its noise
 _SINGULAR = 1e-11  # an eigenvalue of the correlation matrix
+_ROUNDING, _RESOLVED = 1e-15, 1e-12  # relative errors: of a float, and the least that χ² can use
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Noise:
     def take(self, keep: np.ndarray) -> "Noise":
         own = None if self.correlation is None else self.correlation[np.ix_(keep, keep)]
         return Noise(self.sigma[keep], own, self.dof)
+
+    def resolved(self, y: np.ndarray) -> "Noise":
+        """A point that is exact, as s·s = 1 is, must not make the model's rounding into χ²."""
+        exact = (self.sigma > 0) & (self.sigma < _ROUNDING * np.abs(y))
+        return replace(self, sigma=np.where(exact, _RESOLVED * np.abs(y), self.sigma))
 
     @cached_property
     def _inverse_root(self) -> np.ndarray | None:

@@ -104,6 +104,16 @@ def test_the_free_field_from_slices_to_its_mass():
     assert np.nanmax(np.abs(masses.column("mass") - E) / masses.column("mass_err")) < 4
 
 
+def test_a_point_that_is_exact_pins_the_amplitude():
+    """On a chain of spins slice:0 is s·s, and each link multiplies it by Langevin's function."""
+    saved("lhmc-simulate --spins 3 -L 32 --beta 1.2 -o slices -n 20000 --seed 1", "series.csv")
+    saved("lhmc-acf series.csv --covariance", "means.csv")
+    result = call("lhmc-fit means.csv --model cosh")
+    mass, error = parameter(result, "mass")
+    assert abs(mass + math.log(1 / math.tanh(1.2) - 1 / 1.2)) < 4 * error < 0.02
+    assert "warning" not in result.err
+
+
 @pytest.mark.parametrize("run", ["-m 1", "-m 1 -s colour", "--m2 -1 --lambda 1 -z 1"])
 def test_slices_against_the_field(run):
     line = f"lhmc-simulate -L 3x6 {run} -o slices -n 1 --seed 1 --start hot --save-field f.npz"

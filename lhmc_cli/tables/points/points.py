@@ -148,7 +148,7 @@ class Points:
                 "too small"
             )
         group, order = group.where(keep), np.argsort(x[keep], kind="stable")
-        noise = None
+        y, noise = group.numbers(axes.y), None
         if axes.yerr:
             noise = Noise(group.numbers(axes.yerr))
             for table, rows in group.parts:
@@ -157,4 +157,4 @@ class Points:
             if (axes.y, axes.yerr) == ("mean", "mean_err"):
                 noise = noise_of(group.parts, noise.sigma)
         size = group.abscissa(axes.size) if axes.size else None
-        return cls(x[keep], group.numbers(axes.y), noise, limit, size).take(order)
+        return cls(x[keep], y, noise and noise.resolved(y), limit, size).take(order)
