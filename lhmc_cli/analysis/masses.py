@@ -14,6 +14,7 @@ _GAPS = np.geomspace(0.08, 3, 20)  # between the two states, in inverse spacings
 _SEEN = 3.5  # errors by which a second state must stand out, at the best of those gaps
 _TWO_ENOUGH = 0.02  # the p-value from which two states describe the points
 _BIAS = 0.2  # errors by which the second state may shift the mass
+_SPOILT = 1.0  # the same, in the last points, past which there is no plateau
 _FEWEST, _SIGNAL = 4, 3  # distances that are left to fit, before a point is so few errors from 0
 _ITERATIONS = 6
 
@@ -104,7 +105,12 @@ class _Stretch:
         return _TwoStates(chi2, p_value, other * state(every, mass + gap, period))
 
 
-def plateau(t: np.ndarray, y: np.ndarray, noise: Noise, period: float) -> np.ndarray:
+class Plateau(NamedTuple):
+    keep: np.ndarray
+    reached: bool  # if not, these are the last points that could be fitted
+
+
+def plateau(t: np.ndarray, y: np.ndarray, noise: Noise, period: float) -> Plateau:
     """The points in which the excited states have died out.
 
     A second state is fitted from the first distance at which two are enough. The plateau starts
@@ -114,7 +120,7 @@ def plateau(t: np.ndarray, y: np.ndarray, noise: Noise, period: float) -> np.nda
     lost = distances[np.abs(y) < _SIGNAL * noise.sigma].min(initial=math.inf)
     starts = np.unique(distances[distances < lost])[: 1 - _FEWEST]
     if len(starts) < 2:
-        return np.ones(len(t), bool)
+        return Plateau(np.ones(len(t), bool), True)
     gaps, choices = _GAPS / np.diff(starts).min(), [distances >= start for start in starts]
 
     def stretch(keep: np.ndarray, values: np.ndarray) -> _Stretch:
@@ -125,10 +131,10 @@ def plateau(t: np.ndarray, y: np.ndarray, noise: Noise, period: float) -> np.nda
         for i, keep in enumerate(choices):
             own, usable = stretch(keep, y), keep
             if max(map(own.significance, gaps)) < _SEEN:
-                return choices[min(i + bool(i), len(choices) - 1)]
+                return Plateau(choices[min(i + bool(i), len(choices) - 1)], True)
             best = min((own.two_states(gap, t) for gap in gaps), key=lambda two: two.chi2)
             for later in choices[i:] if best.p_value > _TWO_ENOUGH else ():
                 shift, usable = stretch(later, y - best.second).shift_by(best.second[later]), later
                 if shift < _BIAS or later is choices[-1]:
-                    return later
-    return usable
+                    return Plateau(later, shift < _SPOILT)
+    return Plateau(usable, False)

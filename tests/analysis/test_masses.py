@@ -80,12 +80,19 @@ def test_the_effective_mass_of_one_state_is_its_mass():
 
 def test_the_plateau_starts_where_the_excited_state_is_lost_in_the_error():
     noise = Noise(1e-3 * state(0.3), CORRELATION)
-    assert plateau(t, state(0.3), noise, T).all()
+    assert plateau(t, state(0.3), noise, T).keep.all()
     y = state(0.3) + state(1.2)
-    keep = plateau(t, y, noise, T)
+    keep, reached = plateau(t, y, noise, T)
+    assert reached
     C = CORRELATION * np.outer(noise.sigma, noise.sigma)
     found = fit(t[keep], y[keep], model="cosh", period=T, covariance=C[np.ix_(keep, keep)])
     assert 6 <= t[keep][0] <= 12 and abs(found.values["mass"] - 0.3) < 0.3 * found.errors["mass"]
+
+
+def test_a_constant_under_the_correlator_leaves_no_plateau():
+    saved("lhmc-simulate -d 2 -L 16 -m 0.5 --source 0.3 -o slices --seed 1", "series.csv")
+    saved("lhmc-acf series.csv --covariance", "means.csv")
+    assert "there is no plateau" in call("lhmc-fit means.csv --model cosh").err
 
 
 def test_the_free_field_from_slices_to_its_mass():

@@ -53,9 +53,16 @@ def on_plateau(data: Points, period: float, label: str) -> np.ndarray:
     """Which points of a correlator to fit, when the user has not said."""
     if data.noise is None:
         return np.ones(len(data.x), bool)
-    keep = plateau(data.x, data.y, data.noise, period)
-    why = "no excited state shows" if keep.all() else "the excited states have died out there"
-    feedback.note(f"{label}: took --range {data.x[keep][0]:g}:{data.x[keep][-1]:g}, as {why}")
+    keep, reached = plateau(data.x, data.y, data.noise, period)
+    took = f"{label}: took --range {data.x[keep][0]:g}:{data.x[keep][-1]:g}"
+    if reached:
+        why = "no excited state shows" if keep.all() else "the excited states have died out there"
+        feedback.note(f"{took}, as {why}")
+    else:
+        feedback.warn(
+            f"{took}, but there is no plateau, so the mass may be far off; "
+            "look at --effective-mass, and subtract any constant part"
+        )
     return keep
 
 
