@@ -13,6 +13,8 @@ from lhmc_cli.analysis.estimate import errors_of_means
 from lhmc_cli.analysis.series import Chains
 from lhmc_cli.analysis.weights import mean, reweighted, shares
 
+_FEWEST_BEYOND = 3  # independent points, without which the data end before the quantile might
+
 
 class Quantile(NamedTuple):
     value: float
@@ -62,3 +64,13 @@ def quantiles(
             n_eff = share * (1 - share) / spread**2 if spread else math.nan
             own.append(Quantile(inverse(level), error, n_eff))
     return found
+
+
+def too_far_out(levels: Sequence[float], found: Sequence[Quantile]) -> str | None:
+    for level, quantile in zip(levels, found, strict=True):
+        if (beyond := quantile.n_eff * min(level, 1 - level)) < _FEWEST_BEYOND:
+            return (
+                f"q{100 * level:g} has {beyond:.2g} independent points beyond it, and needs "
+                f"{_FEWEST_BEYOND}; it may lie further out than its error says"
+            )
+    return None

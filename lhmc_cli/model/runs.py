@@ -190,13 +190,14 @@ class Run:
     def cells(self) -> dict[str, Any]:
         """A cell for each of COLUMNS, for a table that other kinds of run may share."""
         values = [zeta.value for zeta in self.zetas]
+        rooted = self.mass < 0 and not self.quartic  # which rounded the m2 that was given
         return {
             "geometry": self.geometry.name,
             "scheme": self.scheme.name,
             "d": self.lattice.d if self.geometry.gridded else None,
             "L": self.lattice.shape[0] if self.lattice.cubic else self.lattice.label,
             "m": self.mass,
-            "m2": self.m2,
+            "m2": float(f"{self.m2:.15g}") if rooted else self.m2,
             "lambda": self.quartic.coupling if self.quartic else 0.0,
             "spins": self.components,
             "beta": self.spins.beta if self.spins else None,

@@ -131,6 +131,13 @@ def test_a_stored_checkpoint_with_pilots_and_fields():
     assert Path("a.npz").read_bytes() == Path("b.npz").read_bytes()
 
 
+def test_a_stored_checkpoint_of_spins():
+    shutil.copy(FORMATS / "3" / "spins.ckpt", "run.ckpt")
+    line = "lhmc-simulate --spins 3 -d 2 -L 6 --beta 1 --clusters --seed 1 -n 30"
+    resumed = call(f"{line} --checkpoint run.ckpt")
+    assert "resuming" in resumed.err and resumed.raw == call(line).raw
+
+
 @pytest.mark.parametrize("version", ["1", "2"])
 def test_a_stored_checkpoint_extends_and_then_opens_again(version):
     command = "lhmc-simulate -L 8 -m 1 -s even-odd -o mag2,energy --start cold --seed 1"

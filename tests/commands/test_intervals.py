@@ -36,6 +36,13 @@ def test_quantiles_respect_weights():
     assert abs(shifted.column("q50") - 0.5) < 4 * shifted.column("q50_err")
 
 
+def test_a_quantile_past_the_end_of_the_data_is_flagged():
+    table("in.csv", x=X, coin=X > 0)
+    for percent, flag in [(0.001, "short"), (99.99, "short"), (1, "ok")]:
+        assert call(f"lhmc-acf in.csv -c x --quantiles {percent}").rows[0]["flag"] == flag
+    assert call("lhmc-acf in.csv -c coin --quantiles 5,95").rows[0]["flag"] == "ok"
+
+
 def test_moments_of_a_raw_column_equal_those_of_its_powers():
     inner = derive("mean(M**2) - mean(abs(M))**2", {"M": X})
     outer = derive("a - b**2", {"a": X**2, "b": abs(X)})

@@ -101,6 +101,7 @@ def test_a_run_that_is_too_long_says_so_and_ends_in_time():
 
 def test_walls_hold_a_negative_mass_squared():
     exact = call("lhmc-exact --boundary fixed -L 8 --m2 -0.05 -z 1.3")
+    assert exact.rows[0]["m2"] == "-0.05"
     Path("runs.csv").write_bytes(exact.raw)
     brute = AnyBrute("lex", box((8,), "fixed") - 0.05 * np.eye(8), [1.3])
     assert call("lhmc-exact runs.csv").column("A") == pytest.approx([brute.A("mag2")])

@@ -13,7 +13,7 @@ from lhmc_cli.analysis.estimate import Estimate, Sample, analyse
 from lhmc_cli.analysis.expression import Expression, identifier
 from lhmc_cli.analysis.lags import correlate
 from lhmc_cli.analysis.linearise import Undefined, circular, function_of
-from lhmc_cli.analysis.quantiles import deviation, quantiles
+from lhmc_cli.analysis.quantiles import Quantile, deviation, quantiles, too_far_out
 from lhmc_cli.analysis.series import Chains
 from lhmc_cli.analysis.weights import reweighted
 from lhmc_cli.errors import LhmcError
@@ -102,8 +102,15 @@ def cells_of(rows: list[Row], analysis: Analysis) -> list[dict]:
             ends = own.row.item.of[""].period
             chains = _unwrapped(own.values, ends, result.mean) if ends else own.values
             values[i] = chains, own.sample.weights
-    for i, intervals in zip(values, _intervals(list(values.values()), analysis), strict=True):
-        cells[i] |= intervals
+    levels = [p / 100 for p in analysis.percentiles]
+    for i, found in zip(
+        values, quantiles([*values.values()], levels, analysis.method), strict=True
+    ):
+        cells[i] |= {"sd": deviation(*values[i]), **_intervals(analysis.percentiles, found)}
+        flags = [flag for flag in cells[i]["flag"].split("+") if flag != "ok"]
+        if "short" not in flags and (doubt := too_far_out(levels, found)):
+            feedback.warn(f"{rows[i].label}: short: {doubt}")
+            cells[i]["flag"] = "+".join(["short", *flags])
     return cells
 
 
@@ -182,10 +189,8 @@ def _unwrapped(chains: Chains, ends: tuple[float, float], centre: float) -> Chai
     return [centre - half + (x - centre + half) % (2 * half) for x in chains]
 
 
-def _intervals(many: list[tuple[Chains, Chains | None]], analysis: Analysis) -> Iterator[dict]:
-    levels = [p / 100 for p in analysis.percentiles]
-    for own, found in zip(many, quantiles(many, levels, analysis.method), strict=True):
-        cells = {"sd": deviation(*own), "n_eff_tail": np.fmin.reduce([q.n_eff for q in found])}
-        for p, quantile in zip(analysis.percentiles, found, strict=True):
-            cells |= {f"q{p:g}": quantile.value, f"q{p:g}_err": quantile.error}
-        yield cells
+def _intervals(percentiles: tuple[float, ...], found: list[Quantile]) -> dict:
+    cells = {"n_eff_tail": np.fmin.reduce([quantile.n_eff for quantile in found])}
+    for p, quantile in zip(percentiles, found, strict=True):
+        cells |= {f"q{p:g}": quantile.value, f"q{p:g}_err": quantile.error}
+    return cells
