@@ -34,12 +34,8 @@ def _round_up(x: float) -> int:
 def _batch_sums(chains: Chains) -> tuple[np.ndarray, np.ndarray]:
     """For each chain, the sums of its batches less their mean; and the points in those batches."""
     sizes = np.array([len(x) // _BATCHES for x in chains])
-    sums = np.array(
-        [
-            x[: size * _BATCHES].reshape(_BATCHES, -1).sum(axis=1)
-            for x, size in zip(chains, sizes, strict=True)
-        ]
-    )
+    batches = (x[: len(x) // _BATCHES * _BATCHES].reshape(_BATCHES, -1) for x in chains)
+    sums = np.array([np.einsum("ij->i", own) for own in batches])
     return sums - sums.mean(axis=1, keepdims=True), sizes * _BATCHES
 
 

@@ -19,7 +19,7 @@ def write(stream: IO[bytes], output: Output) -> None:
 
 
 def matches(source: Source) -> bool:
-    return bool(re.match(r"(.*\n){1,3}─+ *\n", source.opening))
+    return bool(re.match(r"(.*+\n){1,3}─+ *\n", source.opening))
 
 
 def read(source: Source) -> Table:

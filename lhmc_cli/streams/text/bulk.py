@@ -1,6 +1,7 @@
 """A chunk of plain rows as columns, by a compiled parser. None if any line is not such a row."""
 
 import io
+import struct
 import warnings
 
 import numpy as np
@@ -26,8 +27,6 @@ def in_bulk(chunk: str, dialect: Dialect) -> list[Column] | None:
     count, width = chunk.count("\n"), len(dialect.names)
     if not chunk.isascii() or "\0" in chunk or "#" in chunk:
         return None
-    if dialect.separator and chunk.count(dialect.separator) != count * (width - 1):
-        return None
     wide = width >= _WIDE and 2 * sum(dialect.varying) > width
     columns = (_by_numpy(chunk, dialect) if wide else None) or _by_pandas(chunk, dialect)
     return columns if columns and (len(columns), len(columns[0])) == (width, count) else None
@@ -35,7 +34,7 @@ def in_bulk(chunk: str, dialect: Dialect) -> list[Column] | None:
 
 def _by_numpy(chunk: str, dialect: Dialect) -> list[Column] | None:
     """For a wide table of numbers, where pandas spends more on each column than on its cells."""
-    values = _by_orjson(chunk) if dialect.separator == "," else None
+    values = _by_orjson(chunk, len(dialect.names)) if dialect.separator == "," else None
     try:
         if values is None:
             lines = chunk.split("\n")
@@ -45,21 +44,25 @@ def _by_numpy(chunk: str, dialect: Dialect) -> list[Column] | None:
     return list(values.T.copy())
 
 
-def _by_orjson(chunk: str) -> np.ndarray | None:
+def _by_orjson(chunk: str, width: int) -> np.ndarray | None:
     """Plain decimals between commas are JSON, and its parser is over twice as fast as NumPy's."""
     import orjson
 
     text = chunk.encode()
     if text.translate(None, _IN_DECIMALS):
         return None
+    as_doubles = struct.Struct(f"{width}d").pack
     try:
-        rows = (orjson.loads(b"[%b]" % line) for line in text.splitlines())
-        return np.array([np.fromiter(row, float, len(row)) for row in rows])
-    except ValueError:  # as for .5, or rows of unequal length
+        rows = [as_doubles(*orjson.loads(b"[%b]" % line)) for line in text.splitlines()]
+    except (ValueError, struct.error):  # as for .5, or a row of another length
         return None
+    return np.frombuffer(b"".join(rows)).reshape(-1, width)
 
 
 def _by_pandas(chunk: str, dialect: Dialect) -> list[Column] | None:
+    separators = chunk.count("\n") * (len(dialect.names) - 1)
+    if dialect.separator and chunk.count(dialect.separator) != separators:
+        return None
     import pandas as pd
 
     try:

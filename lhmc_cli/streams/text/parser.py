@@ -178,7 +178,8 @@ class _Parser:
         )
 
     def _in_bulk(self, chunk: str) -> bool:
-        stretches = chunk.split(f"{HEADER}\n")
+        marked = HEADER[-1] in chunk  # one character is found far sooner than three
+        stretches = chunk.split(f"{HEADER}\n") if marked else [chunk]
         if not (columns := in_bulk("".join(stretches), self.dialect)):
             return False
         first, self.line = self.line + 1, self.line + len(columns[0]) + len(stretches) - 1
