@@ -83,9 +83,7 @@ class _Pool(Executor):
 
     def __init__(self, client: Any, address: str) -> None:
         self.client, self.address = client, address
-        self.sent: dict[
-            tuple, Any
-        ] = {}  # each graph is a task of its own, which a worker fetches once
+        self.sent: dict[tuple, Any] = {}  # each graph is a task, which a worker fetches once
         self.pending: dict[Future, Any] = {}
         self.failure: LhmcError | None = None
         self.stopped = threading.Event()
@@ -131,6 +129,12 @@ class _Pool(Executor):
         return None
 
     def _finished(self, future: Future, remote: Any) -> None:
+        """A result that dies with the last worker never comes, and Python would wait at exit for
+        the thread of Dask's callbacks. So a daemon fetches it.
+        """
+        threading.Thread(target=self._fetch, args=(future, remote), daemon=True).start()
+
+    def _fetch(self, future: Future, remote: Any) -> None:
         try:
             reply = remote.result()
         except Exception as error:

@@ -123,3 +123,23 @@ def test_spins_on_a_cluster_give_the_local_series():
     options["worker_dashboard_address"] = "127.0.0.1:0"
     with LocalCluster(n_workers=1, processes=False, scheduler_port=0, **options) as cluster:
         assert run(f"{line} --scheduler {cluster.scheduler_address}").out == run(line).out
+
+
+NEVER_ARRIVES = """
+import threading, distributed
+from lhmc_cli.cluster import connect
+fetching = threading.Event()
+distributed.Future.result = lambda self: fetching.set() or threading.Event().wait()
+options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+options["worker_dashboard_address"] = "127.0.0.1:0"
+with distributed.LocalCluster(n_workers=1, processes=False, scheduler_port=0, **options) as cluster:
+    with connect(cluster.scheduler_address) as (pool, _):
+        pool.submit(int)
+        fetching.wait()
+"""
+
+
+def test_a_result_that_never_arrives_does_not_keep_the_program_alive():
+    """As when the last worker dies between finishing its work and handing it over."""
+    ended = subprocess.run([sys.executable, "-c", NEVER_ARRIVES], env=ENV, timeout=60)
+    assert ended.returncode == 0
