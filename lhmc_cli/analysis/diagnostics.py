@@ -34,8 +34,8 @@ def _round_up(x: float) -> int:
 def _batch_sums(chains: Chains) -> tuple[np.ndarray, np.ndarray]:
     """For each chain, the sums of its batches less their mean; and the points in those batches."""
     sizes = np.array([len(x) // _BATCHES for x in chains])
-    batches = (x[: len(x) // _BATCHES * _BATCHES].reshape(_BATCHES, -1) for x in chains)
-    sums = np.array([np.einsum("ij->i", own) for own in batches])
+    means = [block_means(x, size)[:_BATCHES] for x, size in zip(chains, sizes, strict=True)]
+    sums = np.array(means) * sizes[:, None]
     return sums - sums.mean(axis=1, keepdims=True), sizes * _BATCHES
 
 

@@ -115,24 +115,31 @@ def test_a_cluster_through_every_loss():
         third.kill()
 
 
+ON_LOOPBACK = {
+    "n_workers": 1,
+    "processes": False,
+    "protocol": "tcp",
+    "host": "127.0.0.1",
+    "scheduler_port": 0,
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+
+
 def test_spins_on_a_cluster_give_the_local_series():
     from distributed import LocalCluster
 
     line = "lhmc-simulate --spins 3 -d 2 -L 8 --beta 1 -s even-odd --clusters --seed 1 -n 20"
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    options["worker_dashboard_address"] = "127.0.0.1:0"
-    with LocalCluster(n_workers=1, processes=False, scheduler_port=0, **options) as cluster:
+    with LocalCluster(**ON_LOOPBACK) as cluster:
         assert run(f"{line} --scheduler {cluster.scheduler_address}").out == run(line).out
 
 
-NEVER_ARRIVES = """
+NEVER_ARRIVES = f"""
 import threading, distributed
 from lhmc_cli.cluster import connect
 fetching = threading.Event()
 distributed.Future.result = lambda self: fetching.set() or threading.Event().wait()
-options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-options["worker_dashboard_address"] = "127.0.0.1:0"
-with distributed.LocalCluster(n_workers=1, processes=False, scheduler_port=0, **options) as cluster:
+with distributed.LocalCluster(**{ON_LOOPBACK}) as cluster:
     with connect(cluster.scheduler_address) as (pool, _):
         pool.submit(int)
         fetching.wait()

@@ -28,7 +28,7 @@ def in_bulk(chunk: str, dialect: Dialect) -> list[Column] | None:
     if not chunk.isascii() or "\0" in chunk or "#" in chunk:
         return None
     wide = width >= _WIDE and 2 * sum(dialect.varying) > width
-    columns = (_by_numpy(chunk, dialect) if wide else None) or _by_pandas(chunk, dialect)
+    columns = (_by_numpy(chunk, dialect) if wide else None) or _by_pandas(chunk, dialect, count)
     return columns if columns and (len(columns), len(columns[0])) == (width, count) else None
 
 
@@ -59,8 +59,8 @@ def _by_orjson(chunk: str, width: int) -> np.ndarray | None:
     return np.frombuffer(b"".join(rows)).reshape(-1, width)
 
 
-def _by_pandas(chunk: str, dialect: Dialect) -> list[Column] | None:
-    separators = chunk.count("\n") * (len(dialect.names) - 1)
+def _by_pandas(chunk: str, dialect: Dialect, lines: int) -> list[Column] | None:
+    separators = lines * (len(dialect.names) - 1)
     if dialect.separator and chunk.count(dialect.separator) != separators:
         return None
     import pandas as pd
