@@ -1,10 +1,10 @@
 """Estimators of autocorrelation, and fits. Nothing here knows of lattices."""
 
 from lhmc_cli.analysis.estimate import Estimate, estimate
-from lhmc_cli.analysis.fitting import Fit, fit
+from lhmc_cli.analysis.fits.fitting import Fit, fit
+from lhmc_cli.analysis.fits.scaling import Collapse, collapse
 from lhmc_cli.analysis.lags import Correlation, correlation
 from lhmc_cli.analysis.linearise import derive
-from lhmc_cli.analysis.scaling import Collapse, collapse
 
 __all__ = [
     "Collapse",

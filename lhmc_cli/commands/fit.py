@@ -8,7 +8,7 @@ from typer import Option
 
 from lhmc_cli import feedback
 from lhmc_cli.analysis import scaling
-from lhmc_cli.analysis.fitting import DECAYS, MODELS, Fit, parameter_names
+from lhmc_cli.analysis.fits.fitting import DECAYS, MODELS, Fit, parameter_names
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, Refused, UsageError

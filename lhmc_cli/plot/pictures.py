@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.analysis.fitting import MODELS, model_curve, parameter_names
+from lhmc_cli.analysis.fits.fitting import MODELS, model_curve, parameter_names
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.plot.heat_maps import heat_maps
 from lhmc_cli.plot.legends import Item, labelled

@@ -10,7 +10,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.analysis.covariance import covariance_of
-from lhmc_cli.analysis.noise import Noise
+from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.errors import Refused
 from lhmc_cli.streams.table import Table
 from lhmc_cli.tables import stages

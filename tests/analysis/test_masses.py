@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 from scipy.stats import kstest
 
 from lhmc_cli.analysis import fit
-from lhmc_cli.analysis.masses import effective_masses, plateau
-from lhmc_cli.analysis.noise import Noise
+from lhmc_cli.analysis.fits.masses import effective_masses, plateau
+from lhmc_cli.analysis.fits.noise import Noise
 from tests.tools import SHARED, call, needs_shared, refuses
 
 T = 32

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lhmc_cli.analysis.fitting import DECAYS, Fit, local_exponents
-from lhmc_cli.analysis.masses import effective_masses
-from lhmc_cli.analysis.scaling import Collapse
+from lhmc_cli.analysis.fits.fitting import DECAYS, Fit, local_exponents
+from lhmc_cli.analysis.fits.masses import effective_masses
+from lhmc_cli.analysis.fits.scaling import Collapse
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.tables.points.points import Axes, Points
 

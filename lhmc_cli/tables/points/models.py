@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.analysis.fitting import Fit, fitted, parameter_names
-from lhmc_cli.analysis.masses import plateau
-from lhmc_cli.analysis.scaling import Collapse, collapse
+from lhmc_cli.analysis.fits.fitting import Fit, fitted, parameter_names
+from lhmc_cli.analysis.fits.masses import plateau
+from lhmc_cli.analysis.fits.scaling import Collapse, collapse
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.tables.points.points import Axes, Points
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.analysis.noise import Noise
+from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Table, listing
 from lhmc_cli.streams.text.pairs import error_name

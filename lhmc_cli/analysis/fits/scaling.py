@@ -10,8 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from lhmc_cli.analysis.fitting import LOW_P, Fit
-from lhmc_cli.analysis.noise import Noise, response_of
+from lhmc_cli.analysis.fits.fitting import LOW_P, Fit
+from lhmc_cli.analysis.fits.noise import Noise, response_of
 from lhmc_cli.analysis.series import as_numbers
 from lhmc_cli.errors import LhmcError
 

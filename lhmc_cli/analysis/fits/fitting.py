@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lhmc_cli.analysis.noise import Noise, response_of
+from lhmc_cli.analysis.fits.noise import Noise, response_of
 from lhmc_cli.analysis.series import as_numbers
 from lhmc_cli.errors import LhmcError
 

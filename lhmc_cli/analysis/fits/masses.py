@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lhmc_cli.analysis.fitting import fitted, state, state_slope
-from lhmc_cli.analysis.noise import Noise, response_of
+from lhmc_cli.analysis.fits.fitting import fitted, state, state_slope
+from lhmc_cli.analysis.fits.noise import Noise, response_of
 from lhmc_cli.errors import LhmcError
 
 _GAPS = np.geomspace(0.08, 3, 20)  # between the two states, in inverse spacings of the points

@@ -1,0 +1,1 @@
+"""Fits: one fitter, and the models that it is given."""
