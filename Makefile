@@ -48,6 +48,7 @@ verify: $(VENV)/tools
 	$(BIN)/python -m tests.claims.spins
 	$(BIN)/python -m tests.claims.defaults
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.fits
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.spectra
 
 man: $(VENV)/tools
 	$(BIN)/python man/options.py

@@ -1,4 +1,4 @@
-"""What lhmc-acf reads and writes, as pandas objects. The keywords are the command's options."""
+"""What lhmc-acf and lhmc-fit read and write, as pandas objects. Keywords are their options."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -9,15 +9,24 @@ import numpy as np
 import pandas as pd
 
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.output import records
+from lhmc_cli.streams.output import Output, records
 from lhmc_cli.streams.read import read_all
-from lhmc_cli.streams.table import Coded, Column, Hints, Table, as_real_columns, unique_names
+from lhmc_cli.streams.table import (
+    Coded,
+    Column,
+    Hints,
+    Table,
+    as_real_columns,
+    to_number,
+    unique_names,
+)
+from lhmc_cli.tables.points import asking as fitting
 from lhmc_cli.tables.series.asking import Asked
 from lhmc_cli.tables.series.chains import cast
 from lhmc_cli.tables.series.decisions import Roles
 from lhmc_cli.tables.sources import once_each, read_options
 
-__all__ = ["read", "summary"]
+__all__ = ["fit", "read", "summary"]
 
 _READING = ("max_size", "encoding", "decimal", "table")
 _OF_ROLES = ("by", "chain", "weights", "log_weights", "circular")  # summary inherits these
@@ -166,6 +175,48 @@ def summary(data: Any, **options: Any) -> pd.DataFrame:
         tables = _as_read(data)
     else:
         tables = [_table(data, "the DataFrame")]
-    output = asked.answer(tables)
+    return _frame(asked.answer(tables))
+
+
+def _frame(output: Output) -> pd.DataFrame:
     rows = [row for block in output.blocks for row in records(output.names, block)]
     return pd.DataFrame(rows, columns=output.names)
+
+
+def _assignments(name: str, value: Any) -> list[str]:
+    """Of an option that may be repeated. A prior may be a value and an error."""
+    if not isinstance(value, Mapping):
+        return [str(own) for own in value] if isinstance(value, list | tuple) else [str(value)]
+    mark = "±" if name == "prior" else ","
+    return [f"{key}={_text(own).replace(',', mark)}" for key, own in value.items()]
+
+
+def fit(*data: pd.DataFrame | str | os.PathLike, **options: Any) -> pd.DataFrame:
+    """The table of lhmc-fit, from frames such as ``summary`` gives, or from files.
+
+    ``terms`` is --with. ``fix``, ``guess``, ``prior`` and ``where`` may be mappings.
+    """
+    defaults = {own.name: own.default for own in fields(fitting.Asked)}
+    if unknown := set(options) - set(defaults):
+        raise LhmcError(f"there is no option {min(unknown)}; use {', '.join(defaults)}")
+    given: dict[str, Any] = {}
+    for name, value in options.items():
+        if value is None or defaults[name] is False:
+            given[name] = value or defaults[name]
+        elif defaults[name] == ():
+            given[name] = _assignments(name, value)
+        elif name == "range" and isinstance(value, tuple | list):
+            given[name] = _text(slice(*value))
+        else:
+            given[name] = (to_number(str(value)) or 0) if name == "period" else _text(value)
+    if not data or not all(isinstance(own, pd.DataFrame | str | os.PathLike) for own in data):
+        raise LhmcError("fit takes DataFrames or files; give arrays to lhmc_cli.analysis.fit")
+    tables = []
+    for number, own in enumerate(data, 1):
+        if not isinstance(own, pd.DataFrame):
+            tables += read_all([os.fspath(own)], read_options())
+        elif own.empty:
+            raise LhmcError("the DataFrame has no rows or no columns")
+        else:
+            tables.append(_table(own, "the DataFrame" if len(data) == 1 else f"frame {number}"))
+    return _frame(fitting.Asked(**given).answer(once_each(tables)))

@@ -1,8 +1,10 @@
 """Estimators of autocorrelation, and fits. Nothing here knows of lattices."""
 
 from lhmc_cli.analysis.estimate import Estimate, estimate
-from lhmc_cli.analysis.fits.fitting import Fit, fit
-from lhmc_cli.analysis.fits.scaling import Collapse, collapse
+from lhmc_cli.analysis.fits.critical import collapse
+from lhmc_cli.analysis.fits.fit import fit
+from lhmc_cli.analysis.fits.fitting import Fit
+from lhmc_cli.analysis.fits.scaling import Collapse
 from lhmc_cli.analysis.lags import Correlation, correlation
 from lhmc_cli.analysis.linearise import derive
 

@@ -115,8 +115,10 @@ def _without_A(sample: Sample, method: str) -> Estimate | None:
     """The estimate, if the series is too short or too dull to have an A."""
     series, nan = sample.series, math.nan
     if max(map(len, series.chains)) < _FEWEST:
-        flags = {"short": f"chains of under {_FEWEST} points give no A; at least 100 are needed"}
-        return Estimate(series.n, series.mean, nan, nan, nan, method, flags)
+        why = f"chains of under {_FEWEST} points give no A, so they are taken as independent"
+        flags = {"short": f"{why}; at least 100 are needed"}
+        mean_err = _error(series, 1.0) if series.n > 1 else nan
+        return Estimate(series.n, series.mean, mean_err, nan, nan, method, flags)
     if all(x[0] == x[-1] and x.min() == x.max() for x in sample.raw):
         why = f"it is constant{' in each chain' * (series.scale > 0)}, so A is undefined"
         mean_err = nan if series.scale else 0.0

@@ -1,11 +1,11 @@
-"""Arithmetic on the means of named series, with its gradient. It is parsed, never run as code."""
+"""Arithmetic on named numbers, columns or means, with its gradient. It is parsed, never run."""
 
 import ast
 import math
 import operator
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ _MOMENTS = ("mean", "var", "sd")
 # A number, a function, or a name as a table has it: q[-1], p.x, corr:1/-1, or any in backticks.
 _TOKEN = re.compile(
     r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[^\W\d]\w*\s*\("
-    r"|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*(?:\.\w+|\[[-\w, ]+\]|:-?\d+(?:/-?\d+\b(?!\.))*)*)"
+    r"|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*(?:\.\w+|\[[-+*\w, ]+\]|:-?\d+(?:/-?\d+\b(?!\.))*)*)"
 )
 # Each function with its derivative.
 _FUNCTIONS: dict[str, tuple[Callable, Callable]] = {
@@ -50,7 +50,7 @@ _OPERATORS: dict[type, tuple[Callable, ...]] = {
     ast.Pow: (
         np.power,
         lambda a, b: b * np.power(a, b - 1),
-        lambda a, b: np.power(a, b) * np.log(a),
+        lambda a, b: np.power(a, b) * np.log(np.where(a == 0, 1, a)),
     ),
 }
 
@@ -109,6 +109,68 @@ def _called(name: str, operand: _Node) -> _Node:
     return _Step(_FUNCTIONS[name][0], _FUNCTIONS[name][1:], [operand])
 
 
+def _chained(step: _Step, operands: Iterable[tuple[Any, Gradient]]) -> tuple[Any, Gradient]:
+    """The chain rule."""
+    values, inner = zip(*operands, strict=True)
+    gradient: dict[object, Any] = defaultdict(float)
+    for slope, own in zip(step.slopes, inner, strict=True):
+        factor = slope(*values) if own else 0
+        for key, derivative in own.items():
+            gradient[key] = gradient[key] + factor * derivative
+    return step.function(*values), gradient
+
+
+def _value(node: _Node, values: Mapping[str, Any], by: Collection[str]) -> tuple[Any, Gradient]:
+    if isinstance(node, float):
+        return np.float64(node), {}
+    if isinstance(node, str):
+        value = values[node] if node in values else _CONSTANTS[node]
+        return np.asarray(value, float), {node: 1.0} if node in by else {}
+    if isinstance(node, _Mean):
+        return np.mean(_value(node.operand, values, ())[0]), {}
+    return _chained(node, (_value(own, values, by) for own in node.operands))
+
+
+def _nodes(node: _Node) -> Iterator[_Node]:
+    """It, and all within it."""
+    pending = [node]
+    while pending:
+        yield (own := pending.pop())
+        if isinstance(own, _Step | _Mean):
+            pending += own.operands if isinstance(own, _Step) else [own.operand]
+
+
+def _degree(node: _Node, names: Collection[str]) -> float:
+    """As a polynomial in these names; inf if it is none."""
+    if isinstance(node, float | str):
+        return float(node in names)
+    if isinstance(node, _Mean):
+        return math.inf if _degree(node.operand, names) else 0
+    degrees = [_degree(own, names) for own in node.operands]
+    if node.function in (operator.add, operator.sub):
+        return max(degrees)
+    if node.function is operator.mul or (node.function is operator.truediv and not degrees[1]):
+        return sum(degrees)
+    return math.inf if any(degrees) else 0
+
+
+def _factors(node: _Node) -> list[_Node]:
+    """What is multiplied to give it, but for divisors."""
+    if isinstance(node, _Step) and node.function is operator.mul:
+        return [factor for own in node.operands for factor in _factors(own)]
+    if isinstance(node, _Step) and node.function is operator.truediv:
+        return _factors(node.operands[0])
+    return [node]
+
+
+def _is_exponential(node: _Node) -> bool:
+    if not isinstance(node, _Step):
+        return False
+    base = node.operands[0]
+    constant_base = isinstance(base, float) or base == "e"
+    return node.function is np.exp or (node.function is np.power and constant_base)
+
+
 class Expression:
     """``names`` are as they were written."""
 
@@ -131,7 +193,8 @@ class Expression:
         """Python's parser never sees a name, so lambda and q[-1] are names like any other."""
         if not (name := token["quoted"] or token["name"]):
             return token[0]
-        self.names += [name] * (name not in self.names)
+        if name not in self.names:
+            self.names.append(name)
         return f" _{self.names.index(name)} "
 
     def _read(self, node: ast.expr) -> _Node:
@@ -167,6 +230,50 @@ class Expression:
             )
         return found
 
+    def at(self, values: Mapping[str, Any], by: Collection[str] = ()) -> tuple[Any, Gradient]:
+        """Its value for these numbers or arrays, and its derivative by each name in ``by``."""
+        try:
+            with np.errstate(all="ignore"):
+                return _value(self.root, values, by)
+        except RecursionError:
+            raise LhmcError(f"'{self.text[:60]}' is nested too deeply; shorten it") from None
+
+    @property
+    def constants(self) -> list[str]:
+        """pi; and e if it is only raised to powers, since a + bx + … + e x⁴ means no constant."""
+        nodes = list(_nodes(self.root))
+        powers = [own for own in nodes if _is_exponential(own) and isinstance(own, _Step)]
+        bases = [own.operands[0] for own in powers if own.function is np.power]
+        eulers = nodes.count("e") == bases.count("e")
+        return [name for name in self.names if name == "pi" or (name == "e" and eulers)]
+
+    @property
+    def has_means(self) -> bool:
+        return any(isinstance(own, _Mean) for own in _nodes(self.root))
+
+    def linear_among(self, names: Iterable[str]) -> list[str]:
+        """As many of these as it is linear in together, taking the first ones first."""
+        found: list[str] = []
+        for name in names:
+            if _degree(self.root, [*found, name]) <= 1:
+                found.append(name)
+        return found
+
+    def weights(self, rows: Mapping[str, Any]) -> Iterator[np.ndarray]:
+        """What its means are reweighted by: exponentials, and factors whose mean is a divisor."""
+        nodes = list(_nodes(self.root))
+        steps = [own for own in nodes if isinstance(own, _Step)]
+        divisors = [own.operands[1] for own in steps if own.function is operator.truediv]
+        norms = [own.operand if isinstance(own, _Mean) else own for own in divisors]
+        for factors in (_factors(own.operand) for own in nodes if isinstance(own, _Mean)):
+            weights = [own for own in factors if _is_exponential(own)]
+            if not weights and len(factors) > 1:
+                weights = [own for own in norms if own in factors][:1]
+            with np.errstate(all="ignore"):
+                product = math.prod(_value(own, rows, ())[0] for own in weights)
+            if np.ndim(product):
+                yield np.asarray(product)
+
     def linearised(
         self,
         rows: Mapping[str, np.ndarray],
@@ -191,9 +298,10 @@ class Expression:
                     return np.float64((_CONSTANTS | dict(fixed))[node]), {}
                 return (rows[node], {}) if by_row else (np.float64(mean(rows[node])), {node: 1.0})
             if id(node) not in known:
-                known[id(node)] = (
-                    of_mean(node) if isinstance(node, _Mean) else of_step(node, by_row)
-                )
+                if isinstance(node, _Mean):
+                    known[id(node)] = of_mean(node)
+                else:
+                    known[id(node)] = _chained(node, (visit(own, by_row) for own in node.operands))
             return known[id(node)]
 
         def of_mean(node: _Mean) -> tuple[Any, Gradient]:
@@ -202,14 +310,6 @@ class Expression:
             if np.ndim(values):
                 series[id(node)], gradient[id(node)] = values, 1.0
             return np.float64(average(values)), gradient
-
-        def of_step(node: _Step, by_row: bool) -> tuple[Any, Gradient]:
-            values, inner = zip(*(visit(own, by_row) for own in node.operands), strict=True)
-            gradient: dict[object, Any] = defaultdict(float)
-            for slope, own in zip(node.slopes, inner, strict=True):
-                for key, derivative in own.items():
-                    gradient[key] = gradient[key] + slope(*values) * derivative
-            return node.function(*values), gradient
 
         with np.errstate(all="ignore"):
             try:

@@ -7,13 +7,15 @@ order their fluctuation is the value's own, so the usual estimate of them has th
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from lhmc_cli.analysis.estimate import Estimate, Sample, analyse
 from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.analysis.series import Chains, as_chains
-from lhmc_cli.analysis.weights import mean
+from lhmc_cli.analysis.weights import dominated, mean
 from lhmc_cli.errors import LhmcError
 
 
@@ -56,6 +58,23 @@ def function_of(
     return np.split(total, np.cumsum(sizes)[:-1]), slopes
 
 
+def poor_overlap(
+    expression: Expression,
+    series: Mapping[str, Chains],
+    fixed: Mapping[str, float],
+    weights: Chains | None,
+) -> str | None:
+    """What is wrong, if the expression reweights, and a few rows carry all the weight."""
+    rows = {name: np.concatenate(chains) for name, chains in series.items()}
+    cuts = np.cumsum([len(chain) for chain in next(iter(series.values()))])[:-1]
+    for own in expression.weights({**fixed, **rows}):
+        with suppress(LhmcError):  # weights that add up to 0 reweight nothing
+            total = own if weights is None else own * np.concatenate(weights)
+            if doubt := dominated(np.split(total, cuts)):
+                return doubt
+    return None
+
+
 def derive(
     expression: str,
     data: Mapping[str, np.ndarray | Sequence],
@@ -77,4 +96,6 @@ def derive(
     if w and any(list(map(len, own)) != list(map(len, w)) for own in series.values()):
         raise LhmcError("there must be one weight for each measurement")
     sample = Sample.of(function_of(parsed, series, {}, w)[0], None, w)
-    return analyse([sample], method, diagnose, tau_exp)[0]
+    found = analyse([sample], method, diagnose, tau_exp)[0]
+    doubt = poor_overlap(parsed, series, {}, w)
+    return replace(found, flags=found.flags | {"weights": doubt}) if doubt else found

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from lhmc_cli.analysis.series import Chains, length
+from lhmc_cli.analysis.autoregression import spectrum_at_zero
+from lhmc_cli.analysis.series import Chains, length, standardise
 from lhmc_cli.errors import LhmcError
 
 _FEWEST = 100  # Kish's size from which a mean and its error can be trusted
 _HEAVY = 0.7  # Pareto's k from which they cannot (Vehtari et al., arXiv:1507.02646)
 _TAIL_POINTS = 20
+_LONGEST_TAIL = 0.2  # as a share of the rows
 
 
 def from_logarithms(logs: Chains) -> list[np.ndarray]:
@@ -47,9 +49,21 @@ def kish_size(weights: Chains) -> float:
     return length(weights) ** 2 / sum(w @ w for w in shares(weights))
 
 
-def pareto_k(weights: np.ndarray) -> float:
-    """The shape of a generalised Pareto law through the largest, by Zhang and Stephens (2009)."""
-    count = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+def _persistence(weights: Chains) -> float:
+    """2A + 1 of being among the largest, which a heavy tail cannot spoil; but at least 1."""
+    high = np.quantile(np.abs(np.concatenate(weights)), 1 - _LONGEST_TAIL)
+    series = standardise([(np.abs(w) > high).astype(float) for w in weights])
+    if not series.scale or max(map(len, weights)) < _TAIL_POINTS:
+        return 1.0
+    return max(spectrum_at_zero(series.chains).value, 1.0)
+
+
+def pareto_k(weights: np.ndarray, persistence: float = 1.0) -> float:
+    """The shape of a generalised Pareto law through the largest, by Zhang and Stephens (2009).
+
+    Where each value lasts for ``persistence`` rows, the tail needs more of them.
+    """
+    count = int(min(_LONGEST_TAIL * len(weights), 3 * math.sqrt(persistence * len(weights))))
     ordered = np.sort(np.abs(weights))[-count - 1 :]
     excess = ordered[1:] - ordered[0]
     if count < _TAIL_POINTS or not excess[count // 4] > 1e-100 * excess[-1]:
@@ -67,6 +81,6 @@ def dominated(weights: Chains) -> str | None:
     n, size = length(weights), kish_size(weights)
     if size < min(_FEWEST, n / 2):
         return f"its {n} rows weigh as {size:.3g} equal ones (Kish), so the error is not reliable"
-    if size < n / 2 and (k := pareto_k(np.concatenate(weights))) > _HEAVY:
+    if size < n / 2 and (k := pareto_k(np.concatenate(weights), _persistence(weights))) > _HEAVY:
         return f"a few rows dominate (Pareto k = {k:.2f}), so the error is not reliable"
     return None

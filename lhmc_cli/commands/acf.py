@@ -60,7 +60,7 @@ def command(
             "--derive",
             metavar="NAME=EXPR",
             help="Add a row for a function of the columns' means, as "
-            "U=1-mag4/(3*mag2**2) or chi=var(abs(M)). May be repeated.",
+            "U=1-mag4/(3*mag2**2), chi=var(abs(M)) or m[t]=log(C[t]/C[t+1]). May be repeated.",
         ),
     ] = None,
     diagnose: Annotated[
@@ -99,24 +99,32 @@ def command(
         o.text(
             "--by",
             metavar="LIST",
-            help="Columns whose values tell different quantities apart, or none.",
+            help="Columns whose values tell different quantities apart, or file, or none.",
         ),
     ] = None,
     chain: Annotated[
         o.Text,
-        o.text("--chain", metavar="COLUMN", help="The column that tells chains apart, or none."),
+        o.text(
+            "--chain",
+            metavar="COLUMN",
+            help="The column that tells chains apart, or none.",
+        ),
     ] = None,
     weights: Annotated[
         o.Text,
         o.text(
             "--weights",
             metavar="COLUMN",
-            help="Whole numbers repeat a row, and other weights reweight it; or none.",
+            help="A column, a formula or none. Whole numbers repeat a row, and others reweight it.",
         ),
     ] = None,
     log_weights: Annotated[
         o.Text,
-        o.text("--log-weights", metavar="COLUMN", help="Reweight by its exponential; or none."),
+        o.text(
+            "--log-weights",
+            metavar="COLUMN",
+            help="Reweight by the exponential of this column or formula; or none.",
+        ),
     ] = None,
     circular: Annotated[
         list[str] | None,

@@ -1,7 +1,6 @@
 """The options that several tools share, so that they mean the same everywhere."""
 
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Annotated, Any
@@ -266,18 +265,6 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
     flat.__doc__, flat.__annotations__ = command.__doc__, {p.name: p.annotation for p in parameters}
     vars(flat)["__signature__"] = inspect.Signature([p.replace(kind=kind) for p in parameters])
     return flat
-
-
-def interval(value: str | None, flag: str) -> tuple[float, float]:
-    """LO:HI, where either end may be left out."""
-    try:
-        low, high = (value or ":").split(":")
-        ends = float(low or -math.inf), float(high or math.inf)
-    except ValueError:
-        raise UsageError(f"{flag} takes LO:HI, as in 16:64 or 16:, not '{value}'") from None
-    if not ends[0] <= ends[1]:
-        raise UsageError(f"{flag} needs LO no larger than HI, not {value}")
-    return ends
 
 
 def at_most_one(**flags: object) -> None:

@@ -14,11 +14,14 @@ from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.feedback import printable
+from lhmc_cli.model.ranges import interval
 from lhmc_cli.plot import paper, pictures
 from lhmc_cli.plot.picture import Panel
 from lhmc_cli.streams.files import claim, opened
 from lhmc_cli.tables import sources
 from lhmc_cli.tables.arrays import as_columns
+from lhmc_cli.tables.filenames import by_file
+from lhmc_cli.tables.indices import with_indices
 from lhmc_cli.tables.stages import has_matrices
 from lhmc_cli.tables.where import selected
 
@@ -37,7 +40,7 @@ def command(
         o.text(
             "--x",
             metavar="COLUMN",
-            help="The abscissa. 1/L, 1/L2 and 1/m work too, and B for local-lex.",
+            help="The abscissa. A formula works too, as does 1/L2, and B for local-lex.",
         ),
     ] = None,
     y: Annotated[
@@ -48,7 +51,7 @@ def command(
         o.text(
             "--by",
             metavar="LIST",
-            help="A curve for each value of these. Default: the run columns.",
+            help="A curve for each value of these, or for each file. Default: the run columns.",
         ),
     ] = None,
     where: o.Where = None,
@@ -83,14 +86,14 @@ def command(
 ) -> None:
     """Draw the natural picture of any tool's table.
 
-    That is C(t), a series, A against L, m or zeta, data with its fit, or a matrix.
+    That is C(t), a correlator, a series, A against L, m or zeta, data with its fit, or a matrix.
     Several inputs overlay.
     """
     form = os.path.splitext(out or "")[1].lower().lstrip(".")
     if out is not None and form not in paper.FORMATS:
         raise UsageError(f"cannot tell a picture format from '{out}'; end it in .png, .svg or .pdf")
     claim(out, "stdout" if out is None else "--out")
-    limits = o.interval(xlim, "--xlim"), o.interval(ylim, "--ylim")
+    limits = interval(xlim, "--xlim"), interval(ylim, "--ylim")
     options = sources.read_options(**vars(reading), series=True)
     tables = inputs.read_tables(files, options, "give a table as FILE or on stdin")
     if len(label or []) > len(tables):
@@ -111,15 +114,16 @@ def command(
             raise UsageError("--where cannot pick among the arrays of an NPZ; use --y")
     elif where:
         tables = [as_columns(table, "draw,column") for table in tables]
-    tables = selected(tables, where or [])
+    tables, files_apart, by = by_file(tables, by)
+    tables = selected(list(map(with_indices, tables)), where or [])
     groups = None if by is None else by.split(",")
     for name in groups or []:
         if not any(table.has(name) for table in tables):
             tables[0].pick(name)
-    panels, shared = pictures.panels(tables, x, y, groups, label or [], limits[0])
-    panels = [
-        _finished(replace(p, logx=logx, logy=logy, xlim=limits[0], ylim=limits[1])) for p in panels
-    ]
+    panels, shared = pictures.panels(tables, x, y, groups, label or [], limits[0], files_apart)
+    panels = [replace(panel, logx=logx, xlim=limits[0]) for panel in panels]
+    panels = [p if p.beneath else replace(p, logy=logy, ylim=limits[1]) for p in panels]
+    panels = list(map(_finished, panels))
     heading = printable(shared if title is None else title)
     with opened(out) as stream:
         if out is not None:

@@ -1,5 +1,6 @@
 """Comma lists and inclusive ranges, such as ``16:64:8`` and ``16:1024:x2``."""
 
+import math
 import re
 from decimal import Decimal, DecimalException
 
@@ -66,3 +67,15 @@ def count(value: str, flag: str, least: int) -> int:
     if number < least:
         raise UsageError(f"{flag} must be at least {least}, not {value}")
     return number
+
+
+def interval(value: str | None, flag: str) -> tuple[float, float]:
+    """LO:HI, where either end may be left out."""
+    try:
+        low, high = (value or ":").split(":")
+        ends = float(low or -math.inf), float(high or math.inf)
+    except ValueError:
+        raise UsageError(f"{flag} takes LO:HI, as in 16:64 or 16:, not '{value}'") from None
+    if not ends[0] <= ends[1]:
+        raise UsageError(f"{flag} needs LO no larger than HI, not {value}")
+    return ends

@@ -15,6 +15,7 @@ FORMATS = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 # Okabe and Ito's colours, which survive colour blindness; the markers survive grey print.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#882255"]
 _MARKERS = "os^Dv<>P"
+_STRIP = 0.35  # its height, over that of another panel
 _STYLE: Any = {
     "font.family": "serif",
     "font.size": 10,
@@ -35,6 +36,8 @@ _SYMBOLS = {
     **{name: "\\" + name for name in ("zeta", "mu", "xi", "lambda", "beta")},
     "tau_int": r"\tau_\mathrm{int}",
     "C": "C(t)",
+    "t_min": r"t_\mathrm{min}",
+    "L_min": r"L_\mathrm{min}",
     "L2": "L^2",
     "m2": "m^2",
     "x_scaled": r"(x - x_c)\,L^{1/\nu}",
@@ -44,7 +47,9 @@ _SYMBOLS = {
 
 def _axis_label(name: str) -> str:
     """Our own column names as mathematics. Any other text stays text."""
-    match = re.fullmatch(r"(1/)?(zeta|mu|xi|lambda|tau_int|beta|L2|m2|[xy]_scaled|[ABCLdmt])", name)
+    match = re.fullmatch(
+        r"(1/)?(zeta|mu|xi|lambda|tau_int|[tL]_min|beta|L2|m2|[xy]_scaled|[ABCLdmt])", name
+    )
     return f"${match[1] or ''}{_SYMBOLS.get(match[2], match[2])}$" if match else literal(name)
 
 
@@ -56,16 +61,19 @@ def save(stream: IO[bytes], panels: list[Panel], title: str, form: str) -> None:
     images = panels[0].image is not None
     across = min(len(panels), 2) if images else 1
     down = math.ceil(len(panels) / across)
+    heights = [_STRIP if panel.beneath else 1 for panel in panels[:down]]
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
-        width, height = (4.6 * across, 3.9 * down) if images else (6.4, 2.0 + 2.5 * down)
+        width, height = (4.6 * across, 3.9 * down) if images else (6.4, 2.0 + 2.5 * sum(heights))
         figure = Figure(figsize=(width, height), layout="constrained")
-        grid = figure.subplots(down, across, squeeze=False, sharex=not images).ravel()
+        options: Any = {"squeeze": False, "sharex": not images, "height_ratios": heights}
+        grid = figure.subplots(down, across, **options).ravel()
         entries: dict[str, Any] = {}
         for axes, panel in zip(grid, panels, strict=False):
             if images:
                 _image(axes, panel)
             else:
-                entries |= _panel(axes, panel)
+                drawn = _panel(axes, panel)
+                entries |= [] if panel.beneath else drawn
                 axes.label_outer()
         for axes in grid[len(panels) :]:
             axes.set_visible(False)

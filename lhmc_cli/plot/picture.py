@@ -44,6 +44,7 @@ class Panel:
     xlim: tuple[float, float] = (-math.inf, math.inf)
     ylim: tuple[float, float] = (-math.inf, math.inf)
     categories: list[str] = field(default_factory=list)
+    beneath: bool = False  # it is a low strip that judges the panel above, as pulls do
 
 
 def literal(text: str) -> str:

@@ -2,20 +2,25 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.analysis.fits.fitting import MODELS, model_curve, parameter_names
+from lhmc_cli.analysis.fits.models import DECAYS, NAMED
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.plot.fits import dashes, default_span, fitted_curves, variable_of
 from lhmc_cli.plot.heat_maps import heat_maps
 from lhmc_cli.plot.legends import Item, labelled
-from lhmc_cli.plot.picture import MAX_PANELS, Panel, Style, envelope
-from lhmc_cli.streams.table import Coded, Rows, Table, coded, to_number
+from lhmc_cli.plot.picture import MAX_PANELS, Panel, envelope
+from lhmc_cli.streams.table import Coded, Rows, Table, coded
+from lhmc_cli.streams.text.pairs import error_name
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
+from lhmc_cli.tables.formulas import formula_of, with_formula
+from lhmc_cli.tables.indices import INDICES, WHOLE, without_indices
+from lhmc_cli.tables.points.axes import as_measured
 from lhmc_cli.tables.points.curves import Curve, curves
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.roles import roles
@@ -23,6 +28,8 @@ from lhmc_cli.tables.series.roles import roles
 MAX_TRACES = 200
 _SEEN = 2**17  # stretches of a long series that are kept, enough to zoom in with --xlim
 _ROW = "row"
+_SLICES = 3  # values of an index, from which rows are a correlator
+_SCANNED = ("mass", "tau", "xc")  # what a scan is drawn for, if it has one of these
 _ORDINATES = {"lags": "C", "poles": "b_im", "exponents": "exponent", "masses": "mass"}
 
 
@@ -33,43 +40,78 @@ def panels(
     by: list[str] | None,
     labels: list[str],
     limits: tuple[float, float] = (-math.inf, math.inf),
+    apart: Sequence[str] = (),
 ) -> tuple[list[Panel], str]:
-    """The panels, and a title made of what all their curves share."""
+    """The panels, and a title made of what all their curves share. The columns ``apart`` tell
+    curves apart, beside the usual ones.
+    """
     if any(stages.stage(table) == "matrix" or "M" in table.arrays for table in tables):
         return heat_maps(tables, y)
     tables = [_extended(as_columns(table, "draw,column")) for table in tables]
-    lead = next((table for table in tables if stages.stage(table) != "fit"), tables[0])
+    tables = [own if _along_index(own, x) else without_indices(own) for own in tables]
+    if x and not re.fullmatch(r"1/\w+(\^2|²)?", x):
+        tables = [own if _is_curve(own, y) else with_formula(own, x)[0] for own in tables]
+    if y == "value":
+        tables = list(map(as_measured, tables))
+    lead = next((table for table in tables if not _is_curve(table, y)), tables[0])
+    judges = [] if y else _judges(lead)
     if lead.has("x_scaled", "y_scaled") and x is None and y is None:
         x, y = "x_scaled", "y_scaled"
     name, power = _abscissa(lead, x)
     categories = _categories(tables, name)
-    found, columns = [], _ordinates(tables, lead, y, name)
+    found, columns = [], [*_ordinates(tables, lead, y, name), *judges]
     for table in tables:
-        if stages.stage(table) != "fit" and not any(_shows(table, column) for column in columns):
+        if not _is_curve(table, y) and not any(_shows(table, column) for column in columns):
             table.pick(columns[0])  # an input that no panel would show is an error
     for column in columns:
         items = [
             item
             for source, table in enumerate(tables)
-            if stages.stage(table) != "fit" and _shows(table, column)
-            for item in _items(source, table, name, column, by, categories)
+            if not _is_curve(table, y)
+            and (table.has(column) if column in judges else _shows(table, column))
+            for item in _items(source, table, name, column, by, categories, apart)
         ]
         span = np.concatenate([np.zeros(0), *(item.x[np.isfinite(item.x)] for item in items)])
         if not span.size:
-            span = _default_span(name, power, limits)
+            span = default_span(name, power, limits)
         for source, table in enumerate(tables):
-            items += (
-                _fitted(source, table, name, span, power) if stages.stage(table) == "fit" else []
-            )
+            if _is_curve(table, y) and column not in judges:
+                items += fitted_curves(source, table, name, span, power)
         items = [part for item in items for part in _along(item, power)]
         if not 0 < len(items) <= MAX_TRACES:
             raise LhmcError(
                 f"there are {len(items)} curves of {column}; 1 to {MAX_TRACES} can be drawn"
             )
-        traces, title = labelled(items, labels, [table.source for table in tables])
+        traces, shared = labelled(items, labels, [table.source for table in tables])
+        if column not in judges:
+            title = shared
         xlabel = f"1/{name}{'2' * (power == -2)}" if power < 0 else name
-        found.append(Panel(xlabel, column, traces, categories=categories))
+        found.append(Panel(xlabel, column, traces, categories=categories, beneath=column in judges))
     return found, title
+
+
+def _is_curve(table: Table, y: str | None) -> bool:
+    """A table of parameters is drawn as its model, unless their values are asked for."""
+    return stages.stage(table) == "fit" and y != "value"
+
+
+def _along_index(table: Table, x: str | None) -> bool:
+    if x is not None:
+        formula = formula_of(x)
+        return bool({*(formula.names if formula else [x])} & {*INDICES})
+    if WHOLE not in table.columns or not np.isfinite(table.floats("t")).any():
+        return False
+    return len(set(table.floats("t")[np.isfinite(table.floats("t"))])) >= _SLICES and (
+        stages.stage(table) == "acf" or _abscissa(without_indices(table), None)[0] == "observable"
+    )
+
+
+def _judges(table: Table) -> list[str]:
+    """What shows whether a fit is good."""
+    if stages.stage(table) == "fitted":
+        return [name for name in ("pull", "residual") if table.has(name)][:1]
+    weighted = stages.stage(table) == "scan" and np.isfinite(table.floats("p_value")).any()
+    return ["p_value"] if weighted else []
 
 
 def _shows(table: Table, column: str) -> bool:
@@ -112,10 +154,16 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         model = table.cell("model", 0)
         if model.startswith("1/"):
             return "L", -2 if model == "1/L2" else -1
-        return {"z": "m", "exp": "t", "cosh": "t"}.get(model, "L" if table.has("m") else "x"), 1
-    if stage in ("fitted", "exponents"):
+        if model not in NAMED:
+            return variable_of(table), 1
+        return "m" if model == "z" else "t" if model in DECAYS else "L" if table.has(
+            "m"
+        ) else "x", 1
+    if WHOLE in table.columns or (stage == "acf" and _varies(table, "t") >= _SLICES - 1):
+        return "t", 1
+    if stage in ("fitted", "scan", "exponents"):
         names = list(table.columns)
-        name = names[names.index(table.pick("model" if stage == "fitted" else "observable")) + 1]
+        name = names[names.index(table.pick("observable" if stage == "exponents" else "model")) + 1]
         inverse = stage == "fitted" and table.cell("model", 0).startswith("1/")
         return name, 1 if not inverse else -2 if table.cell("model", 0) == "1/L2" else -1
     if stage in ("lags", "masses", "poles"):
@@ -135,18 +183,35 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         )
         several = _varies(table, numeric) > (numeric == "B")
         return numeric if several else next(others, "observable"), 1
+    if table.has("t", "C", "C_err"):
+        return "t", 1
     return "x" if table.has("x", "y") else _series_roles(table).one("counter") or _ROW, 1
 
 
 def _ordinates(tables: list[Table], table: Table, y: str | None, x: str) -> list[str]:
     stage, names = stages.stage(table), list(table.columns)
-    if y is not None and stage != "fit":
+    if y is not None and not _is_curve(table, y):
         keys = [y] if table.has(y) else y.split(",")
         wanted = [next((t for t in tables if t.has(key)), table).pick(key) for key in keys]
     elif stage == "fitted":
         wanted = [names[names.index(table.pick(x)) + 1]]
+    elif stage == "scan":
+        fitted = [
+            name for name in names if table.has(f"{name}_err") and table.floats(f"{name}_err").any()
+        ]
+        wanted = [name for name in fitted if name in _SCANNED] or fitted[: MAX_PANELS - 1]
+    elif (
+        stage == "acf"
+        and table.has("t")
+        and _along_index(table, x)
+        or stage == "fit"
+        and table.cell("model", 0) in DECAYS
+    ):
+        wanted = ["mean"]
     elif stage not in (None, "series"):
         wanted = [_ORDINATES.get(stage or "", "A")]
+    elif table.has("t", "C", "C_err"):
+        wanted = ["C"]
     elif table.has("L", "A") or table.has("x", "y"):
         wanted = ["A" if table.has("L", "A") else "y"]
     else:
@@ -165,9 +230,11 @@ def _categories(tables: list[Table], name: str) -> list[str]:
     return list(dict.fromkeys(label for column in columns for label in column.labels))
 
 
-def _groups(table: Table, x: str, y: str, by: list[str] | None) -> list[Curve]:
+def _groups(
+    table: Table, x: str, y: str, by: list[str] | None, apart: Sequence[str]
+) -> list[Curve]:
     if by is not None:
-        columns = {name: table.pick(name) for name in by if table.has(name)}
+        columns = {name: table.pick(name) for name in [*apart[:1], *by] if table.has(name)}
         rows = np.arange(len(table), dtype=np.min_scalar_type(-len(table) - 1))
         groups = table.groups([*columns.values(), *["model"] * table.has("model")])
         columns |= {"model": "model"} if table.has("model") else {}
@@ -175,23 +242,40 @@ def _groups(table: Table, x: str, y: str, by: list[str] | None) -> list[Curve]:
             Curve(stages.run_cells(table, own, columns), [(table, rows[own])]) for own in groups
         ]
     if stages.stage(table) is None and not table.has("A"):  # someone else's m or d is data
-        return _groups(table, x, y, ["chain"] if table.has("x", "y") else _series_roles(table).keys)
+        keys = (
+            ["chain"] if table.has("x", "y") or table.has(f"{y}_err") else _series_roles(table).keys
+        )
+        return _groups(table, x, y, keys, apart)
     if stages.stage(table) == "fitted" and table.cell("model", 0) == "scaling":
         names = list(table.columns)
         coupling = names[names.index("model") + 1]
         size = names[names.index("x_scaled" if table.has("x_scaled") else "best") - 1]
-        return curves([table], [x, y, coupling], ["model", size])
-    along = [x, y, *["scheme"] * (x == "B")]
-    return curves([table], along, ["model", "chain", *["method"] * (stages.stage(table) == "acf")])
+        return curves([table], [x, y, coupling], ["model", size, *apart])
+    along, extra = [x, y], ["model", "chain", *apart]
+    if formula := formula_of(x):
+        along += formula.names
+    if x == "B":
+        along.append("scheme")
+    if stages.stage(table) == "acf":
+        extra.append("method")
+    return curves([table], along, extra)
 
 
 def _items(
-    source: int, table: Table, x: str, y: str, by: list[str] | None, categories: list[str]
+    source: int,
+    table: Table,
+    x: str,
+    y: str,
+    by: list[str] | None,
+    categories: list[str],
+    apart: Sequence[str],
 ) -> Iterator[Item]:
     stage, drawn = stages.stage(table), set()
     y = "fit" if stage == "fitted" and not table.has(y) else table.pick(y)
-    errors = next(filter(table.has, [f"{y}_err", *["yerr"] * (y == "y")]), None)
-    for group in _groups(table, x, y, by):
+    errors = next(
+        filter(table.has, [error_name(y), f"{y}_err", "yerr" if y == "y" else f"{y}_err"]), None
+    )
+    for group in _groups(table, x, y, by, apart):
         if stage in (None, "series") and not (
             errors or categories or table.has("A") or table.has("x", "y")
         ):
@@ -201,7 +285,7 @@ def _items(
         if categories:
             xs = np.array([categories.index(table.cell(x, row)) for row in rows], float)
         else:
-            xs = table.floats(x, rows) if x == "B" else group.abscissa(x)
+            xs = table.floats(x, rows) if x == "B" or WHOLE in table.columns else group.abscissa(x)
         if stage == "exponents" and table.has(f"{x}_next"):  # it belongs between the two points
             xs = np.sqrt(xs * table.numbers(f"{x}_next", rows))
         order = np.argsort(xs, kind="stable")
@@ -215,6 +299,8 @@ def _items(
         item = Item(source, cells, "", xs, values, error, "points")
         if stage == "fitted" and y in ("residual", "pull"):
             yield replace(item, role=f"fit {model}")
+        elif stage == "scan":
+            yield replace(item, role=str(model) if _varies(table, "model") else "")
         elif y == "y_scaled":
             yield item
         elif stage == "masses" and y == "mass":
@@ -226,7 +312,7 @@ def _items(
                 drawn.add(str(cells))
                 yield item
             yield Item(
-                source, cells, f"fit {model}", xs, table.floats("fit", rows), None, _dashes(model)
+                source, cells, f"fit {model}", xs, table.floats("fit", rows), None, dashes(model)
             )
         elif stage == "poles" or categories:
             yield replace(item, role="exact" * (stage == "exact"))
@@ -268,53 +354,6 @@ def _trace(source: int, group: Curve, x: str, y: str) -> Item:
         order = np.argsort(xs, kind="stable")
         xs, ys = xs[order], ys[order]
     return Item(source, dict(group.cells), "", *envelope(xs, ys, _SEEN), None, "trace")
-
-
-def _dashes(model: str) -> Style:
-    return "dotted" if model == "1/L2" else "dashed"
-
-
-def _default_span(x: str, power: int, limits: tuple[float, float]) -> np.ndarray:
-    """The range of x for fits that come without their data. ``limits`` are of x to this power."""
-    given = [end ** (1 / power) for end in limits if math.isfinite(end) and (end > 0 or power > 0)]
-    usual = {"m": (0.01, 1.0), "t": (0, 50)}.get(x, (16, 64))
-    if len(given) == 1:
-        given.append(64 * given[0] if power < 0 or math.isinf(limits[1]) else given[0] / 64)
-    if not given:
-        feedback.note(
-            f"a table of parameters has no data, so {x} is taken from {usual[0]} on; "
-            "give --xlim, or draw lhmc-fit --residuals"
-        )
-    return np.array(given or usual, float)
-
-
-def _fitted(source: int, table: Table, x: str, span: np.ndarray, power: int) -> Iterator[Item]:
-    """Curves from a table of parameters, over the range of the data beside them."""
-    low, high = span.min(), span.max()
-    xs = np.geomspace(low, high, 200) if low > 0 else np.linspace(low, high, 200)
-    for group in curves([table], [x], ["model"]):
-        cells = dict(group.cells)
-        model = cells.pop("model")
-        rows = np.concatenate([own for _, own in group.parts])
-        values = {table.cell("parameter", row): to_number(table.cell("value", row)) for row in rows}
-        known = {name: value for name, value in values.items() if value is not None}
-        if model == "scaling":
-            raise LhmcError(
-                f"{table.source} has no curve of the collapse; draw lhmc-fit --residuals"
-            )
-        if model not in MODELS or not set(parameter_names(model)) <= set(known):
-            raise LhmcError(
-                f"{table.source} lacks parameters of the model {model}; run lhmc-fit again"
-            )
-        own = (
-            np.r_[xs, math.inf] if power < 0 and model.startswith("1/") else xs
-        )  # to the intercept
-        period = math.inf
-        if table.has("t_min", "t_max", "period"):
-            first, last, period = (table.floats(n, rows)[0] for n in ("t_min", "t_max", "period"))
-            own = np.linspace(first, last, len(xs))
-        curve = model_curve(model, known, own, period)
-        yield Item(source, cells, f"fit {model}", own, curve, None, _dashes(model))
 
 
 def _along(item: Item, power: int) -> Iterator[Item]:

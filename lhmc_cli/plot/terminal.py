@@ -13,6 +13,7 @@ _COLOURS = ["blue", "red", "green", "magenta", "yellow", "cyan"]
 _MARKERS = "o+x*#@"
 _SHADES = " ·░▒▓█"
 _MARGIN = 9
+_STRIP = 5  # rows
 # The key in the legend, and how many dots in how many are drawn.
 _SOLID = ("⠒⠒⠒", 1, 1.0)
 _DASHES = {"dashed": ("⠒ ⠒", 10, 6.0), "dotted": ("⠂⠂⠂", 5, 0.5), "level": ("⠂ ⠂", 4, 1.0)}
@@ -26,7 +27,9 @@ def render(panels: list[Panel], title: str, width: int, height: int, colours: bo
     )
     for panel in panels:
         draw = _plot if panel.image is None else _heat_map
-        lines += draw(panel, max(width, 30) - _MARGIN - 2, rows, colours)
+        lines += draw(
+            panel, max(width, 30) - _MARGIN - 2, _STRIP if panel.beneath else rows, colours
+        )
     return "".join(line.rstrip() + "\n" for line in lines + legend)
 
 
@@ -40,7 +43,12 @@ def _marker(trace: Trace) -> str:
 
 
 def _legend(panels: list[Panel], width: int, colours: bool) -> list[str]:
-    traces = {trace.label.replace(r"\$", "$"): trace for panel in panels for trace in panel.traces}
+    traces = {
+        trace.label.replace(r"\$", "$"): trace
+        for panel in panels
+        for trace in panel.traces
+        if not panel.beneath
+    }
     lines: list[str] = []
     used = width
     for label, trace in traces.items() if len(traces) > 1 else []:

@@ -14,6 +14,7 @@ from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.errors import Refused
 from lhmc_cli.streams.table import Table
 from lhmc_cli.tables import stages
+from lhmc_cli.tables.filenames import FILE
 
 PENDING = "pending covariance"
 MAX_ROWS = 2000
@@ -62,7 +63,8 @@ def together(parts: list[tuple[Table, np.ndarray]]) -> list[tuple[Table, np.ndar
     for table, rows in parts:
         if len(rows) > 1 and stages.stage(table) == "acf":
             own = table.take(rows)
-            for group in own.groups(stages.run_columns(own).values() if own.has("scheme") else ()):
+            run = list(stages.run_columns(own).values()) if own.has("scheme") else []
+            for group in own.groups([*run, *{FILE} & set(own.columns)]):
                 places = np.arange(len(rows))[group]
                 found.append((table, rows[places], offset + places))
         offset += len(rows)

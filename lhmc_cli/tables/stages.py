@@ -10,6 +10,7 @@ from lhmc_cli.streams.table import Rows, Table, typed
 _STAGES = {
     "fit": (("model", "parameter", "value"), "lhmc-fit"),
     "fitted": (("observable", "model", "fit"), "lhmc-fit"),
+    "scan": (("observable", "model", "chi2", "p_value"), "lhmc-fit --scan"),
     "exponents": (("observable", "exponent"), "lhmc-fit --exponents"),
     "masses": (("observable", "t", "mass", "mass_err"), "lhmc-fit --effective-mass"),
     "matrix": (("scheme", "basis", "averaged"), "lhmc-matrix"),
@@ -92,9 +93,15 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
 def group_columns(table: Table) -> dict[str, str]:
     """The run columns, and in one of our results whatever else was passed on before observable."""
     columns, names = run_columns(table), list(table.columns)
-    if stage(table) in ("acf", "lags", "fit", "fitted", "exponents", "masses") and table.has(
-        "observable"
-    ):
+    if stage(table) in (
+        "acf",
+        "lags",
+        "fit",
+        "fitted",
+        "scan",
+        "exponents",
+        "masses",
+    ) and table.has("observable"):
         passed = names[: names.index(table.pick("observable"))]
         columns |= {name: name for name in passed if name not in columns.values()}
     return columns

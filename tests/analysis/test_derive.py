@@ -91,3 +91,26 @@ def test_derived_rows_go_on_to_a_fit():
     c0 = call("lhmc-fit a.csv --y mean --model 1/L --fix c1=0").rows[-2]
     assert c0["observable"] == "U" and c0["p_value"]
     assert abs(float(c0["value"])) < 4 * float(c0["error"]) < 0.1  # a false alarm in 15000
+
+
+@pytest.mark.parametrize(
+    ("text", "flagged"),
+    [
+        ("mean(M*exp(5*E))/mean(exp(5*E))", True),
+        ("mean(M*w)/w", True),
+        ("mean(M*exp(E/4))/mean(exp(E/4))", False),
+        ("mean(M/(1+exp(5*E)))", False),
+        ("mean(M**4)/mean(M**2)**2", False),
+    ],
+)
+def test_reweighting_in_an_expression_is_checked(text, flagged):
+    E, M = np.random.default_rng(1).normal(size=(2, 400))
+    assert ("weights" in derive(text, {"E": E, "M": M, "w": np.exp(5 * E)}).flags) == flagged
+
+
+def test_weights_take_a_formula():
+    E, M = np.random.default_rng(2).normal(size=(2, 400))
+    np.savez("in.npz", E=E, M=M)
+    for option in ("--weights exp(E/2)", "--log-weights E/2"):
+        found = call(f"lhmc-acf in.npz {option}").column("mean")
+        assert found == pytest.approx(np.average([E, M], axis=1, weights=np.exp(E / 2)))

@@ -1,4 +1,4 @@
-"""The covariance of means, fits that use it, and plateaus.
+"""The covariance of means, and fits that use it.
 
 Statistical tests allow four errors, so that together they raise a false alarm in about one set of
 seeds in 1000. The widths of the pulls are in `make verify`.
@@ -12,8 +12,7 @@ from scipy.signal import lfilter
 from scipy.stats import kstest
 
 from lhmc_cli.analysis import fit
-from lhmc_cli.analysis.fits.masses import effective_masses, plateau
-from lhmc_cli.analysis.fits.noise import Noise
+from lhmc_cli.analysis.fits.masses import effective_masses
 from tests.tools import SHARED, call, needs_shared, refuses
 
 T = 32
@@ -75,24 +74,18 @@ def test_an_estimated_covariance_gives_right_errors_and_p_values(samples, invert
 
 def test_the_effective_mass_of_one_state_is_its_mass():
     assert effective_masses(t, state(0.3), None, T)[0] == pytest.approx(0.3)
+    odd = np.exp(-0.3 * t) - np.exp(-0.3 * (T - t))
+    assert effective_masses(t, odd, None, T, -1)[0][:14] == pytest.approx(0.3)
     assert effective_masses(t, np.exp(-0.3 * t), None, math.inf)[0] == pytest.approx(0.3)
 
 
-def test_the_plateau_starts_where_the_excited_state_is_lost_in_the_error():
-    noise = Noise(1e-3 * state(0.3), CORRELATION)
-    assert plateau(t, state(0.3), noise, T).keep.all()
-    y = state(0.3) + state(1.2)
-    keep, reached = plateau(t, y, noise, T)
-    assert reached
-    C = CORRELATION * np.outer(noise.sigma, noise.sigma)
-    found = fit(t[keep], y[keep], model="cosh", period=T, covariance=C[np.ix_(keep, keep)])
-    assert 6 <= t[keep][0] <= 12 and abs(found.values["mass"] - 0.3) < 0.3 * found.errors["mass"]
-
-
-def test_a_constant_under_the_correlator_leaves_no_plateau():
+def test_a_constant_under_the_correlator_is_allowed_for():
     saved("lhmc-simulate -d 2 -L 16 -m 0.5 --source 0.3 -o slices --seed 1", "series.csv")
     saved("lhmc-acf series.csv --covariance", "means.csv")
-    assert "there is no plateau" in call("lhmc-fit means.csv --model cosh").err
+    result = call("lhmc-fit means.csv --model cosh")
+    mass, error = parameter(result, "mass")
+    assert "the data show a constant" in result.err
+    assert abs(mass - 2 * math.asinh(0.25)) < 4 * error
 
 
 def test_the_free_field_from_slices_to_its_mass():
@@ -115,10 +108,13 @@ def test_a_point_that_is_exact_pins_the_amplitude():
     """On a chain of spins slice:0 is s·s, and each link multiplies it by Langevin's function."""
     saved("lhmc-simulate --spins 3 -L 32 --beta 1.2 -o slices -n 20000 --seed 1", "series.csv")
     saved("lhmc-acf series.csv --covariance", "means.csv")
-    result = call("lhmc-fit means.csv --model cosh")
+    exact = -math.log(1 / math.tanh(1.2) - 1 / 1.2)
+    result = call("lhmc-fit means.csv --model cosh --range 0:16")
     mass, error = parameter(result, "mass")
-    assert abs(mass + math.log(1 / math.tanh(1.2) - 1 / 1.2)) < 4 * error < 0.02
+    assert abs(mass - exact) < 4 * error < 0.02
     assert "warning" not in result.err
+    mass, error = parameter(call("lhmc-fit means.csv --model cosh"), "mass")
+    assert abs(mass - exact) < 4 * error < 0.4
 
 
 @pytest.mark.parametrize("run", ["-m 1", "-m 1 -s colour", "--m2 -1 --lambda 1 -z 1"])

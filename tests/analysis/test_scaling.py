@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pytest
 
+from lhmc_cli import LhmcError
 from lhmc_cli.analysis import collapse
 from tests.claims.fits import peak, ramp, scaling, step
-from tests.tools import SHARED, call, needs_shared
+from tests.tools import INPUTS, SHARED, call, fails, needs_shared, refuses
 
 FILES = " ".join(f"{SHARED}/orderParam_L{L}.dat" for L in (128, 256, 512))
 
@@ -27,7 +28,9 @@ def test_data_that_do_not_collapse_are_said_not_to():
 def test_percolation_from_a_file_for_each_size():
     whole = call(f"lhmc-fit {FILES} --model scaling")
     advice = re.search(r"do not collapse.*they do with (.*)", whole.err)[1]
-    assert "do not collapse" not in call(f"lhmc-fit {FILES} --model scaling {advice}").err
+    advised = call(f"lhmc-fit {FILES} --model scaling {advice}")
+    assert "do not collapse" not in advised.err
+    assert abs(advised.column("value")[0] - 0.592746) < 2 * advised.column("error")[0]
     found = call(f"lhmc-fit {FILES} --model scaling --range 0.57:0.615")
     truth = np.array([0.592746, 4 / 3, -5 / 48])
     assert np.all(np.abs(found.column("value")[:3] - truth) < 4 * found.column("error")[:3])
@@ -35,3 +38,29 @@ def test_percolation_from_a_file_for_each_size():
     xc, nu, power = found.column("value")[:3]
     x, L = points.column(list(points.rows[0])[2]), points.column("L")
     assert points.column("x_scaled") == pytest.approx((x - xc) * L ** (1 / nu))
+
+
+@pytest.mark.parametrize(
+    "options", ["notransition.csv", "notransition.csv --where L=16:", "flat.csv"]
+)
+def test_no_critical_point_where_there_is_none(options):
+    with pytest.raises(LhmcError, match="no critical point|do not determine a collapse"):
+        call(f"lhmc-fit {INPUTS}/fits/{options} --model scaling --fix power=0")
+
+
+def test_corrections_widen_the_error_or_are_fitted():
+    line = f"lhmc-fit {INPUTS}/fits/corrections.csv --model scaling --fix power=0"
+    for options, words in [("", "xc drifts"), ("--with corrections", "")]:
+        found = call(f"{line} {options}")
+        assert abs(found.column("value")[0] - 1) < 2 * found.column("error")[0] < 0.01
+        assert words in found.err
+    assert call(f"{line} --scan").column("L_min").tolist() == [8, 16]
+    refuses(f"{line} --by L", "leave out --by")
+    fails(line.replace("power=0", "power=1000"), "power must lie between")
+
+
+@pytest.mark.parametrize("name", ["sc_order", "sc_extra"])
+def test_columns_are_found_by_their_names(name):
+    found = call(f"lhmc-fit {INPUTS}/fits/{name}.csv --model scaling")
+    assert found.rows[0]["observable"] == "U"
+    assert abs(found.column("value")[0] - 0.4407) < 3 * found.column("error")[0]

@@ -1,8 +1,9 @@
-"""One cosh through t = 14 to 50 of corrfitter's η_s, by lhmc, pyerrors and corrfitter itself."""
+"""corrfitter's η_s: one cosh through t = 14 to 50, and the time of a fit of several states."""
 
 import os
 import sys
 import tempfile
+import time
 
 import autograd.numpy as anp
 import corrfitter
@@ -10,6 +11,7 @@ import gvar
 import numpy as np
 import pyerrors
 
+from lhmc_cli.analysis import fit
 from tests.bench.timing import table
 from tests.tools import SHARED, call
 
@@ -59,3 +61,33 @@ found = {
 }
 rows = [(name, f"{mass:.5f}", f"{error:.5f}") for name, (mass, error) in found.items()]
 table("The mass of the η_s", ["program", "mass", "error"], rows)
+
+
+def states_by_lhmc():
+    options = {"covariance": np.cov(G.T) / len(G), "covariance_dof": len(G) - 1}
+    found = fit(np.arange(T), G.mean(axis=0), model="cosh", period=T, states="auto", **options)
+    return found.values["mass"], found.errors["mass"]
+
+
+def states_by_corrfitter():
+    """As in its own example: 2, 3 and 4 states from t = 5, each started from the last."""
+    fitter = corrfitter.CorrFitter([corrfitter.Corr2("G", a="a", b="a", dE="dE", tp=T, tmin=5)])
+    data, start = gvar.dataset.avg_data({"G": G}), None
+    for n in (2, 3, 4):
+        prior = gvar.BufferDict()
+        prior["log(a)"] = gvar.log(gvar.gvar(n * ["0.3(3)"]))
+        prior["log(dE)"] = gvar.log(gvar.gvar(n * ["0.5(5)"]))
+        found = fitter.lsqfit(data=data, prior=prior, p0=start)
+        start = found.pmean
+    return found.p["dE"][0].mean, found.p["dE"][0].sdev
+
+
+rows = []
+for name, program in {"lhmc": states_by_lhmc, "corrfitter": states_by_corrfitter}.items():
+    times = []
+    for _ in range(5):
+        begun = time.perf_counter()
+        mass, error = program()
+        times.append(time.perf_counter() - begun)
+    rows.append((name, f"{mass:.5f}", f"{error:.5f}", f"{min(times):.3f}"))
+table("Several states through 64 slices", ["program", "mass", "error", "seconds"], rows)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.tools import SHARED, fails, needs_shared, run
+from tests.tools import SHARED, fails, needs_shared, run, shell
 
 
 def best(result):
@@ -55,7 +55,7 @@ def test_bad_errors_are_located(error):
 def test_bad_requests():
     fails("lhmc-fit", "too few points", "L,A\n4,1\n8,2\n")
     fails("lhmc-fit", "pick one of a, b", "a,b\n4,1\n8,2\n")
-    for option in ("--model cubic", "--fix k=1", "--range 9:1", "--model z,1/L"):
+    for option in ("--model cosj", "--fix k=1", "--range 9:1", "--model z,1/L"):
         fails(f"lhmc-fit {option}", option.split()[0].strip("-"), status=2)
 
 
@@ -69,3 +69,15 @@ def test_nist():
     power = run(f"lhmc-fit {SHARED}/DanWood.dat --model z --x 2 --y 1")
     assert power.column("value") == pytest.approx([0.76886226176, -3.8604055871], rel=1e-9)
     assert power.column("error") == pytest.approx([0.018281973860, 0.051726610913], rel=1e-9)
+    formula = run(f"lhmc-fit {SHARED}/DanWood.dat --model 'b1*x**b2' --x 2 --y 1")
+    assert formula.column("value") == pytest.approx([0.76886226176, 3.8604055871], rel=1e-9)
+    assert formula.column("error") == pytest.approx(power.column("error"), rel=1e-9)
+
+
+def test_a_slip_in_a_formula_is_pointed_out():
+    table = "beta,Ls,y\n" + "".join(f"{b},{L},{b + 1 / L}\n" for b in (1, 2, 3) for L in (4, 6, 8))
+    assert "did you mean Ls?" in run("lhmc-fit --model 'c*beta+1/LS'", table).err
+    result = shell("lhmc-fit --model 'c*bta+d/Ls'", table)
+    assert result.status == 1 and "do not determine c and bta" in result.err
+    exact = run("lhmc-exact -L 8:32:8 -m 0.5").raw
+    assert "m is a column" in run("lhmc-fit --model 'c+b*exp(-m*L)'", exact).err

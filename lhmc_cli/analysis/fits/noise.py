@@ -6,8 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from lhmc_cli.analysis.fits.tails import weighted_chi2_tail
+
 _DETERMINED = 3  # degrees of freedom for each point, from which the inverse is worth its noise
 _SINGULAR = 1e-11  # an eigenvalue of the correlation matrix
+_WHOLE = 1e-6  # by which a whole number of degrees of freedom may be rounded
 _ROUNDING, _RESOLVED = 1e-15, 1e-12  # relative errors: of a float, and the least that χ² can use
 
 
@@ -43,7 +46,7 @@ class Noise:
         return self._inverse_root is not None
 
     @property
-    def _left(self) -> np.ndarray | None:
+    def left(self) -> np.ndarray | None:
         """The correlation that is left between weighted points."""
         return None if self.inverted else self.correlation
 
@@ -52,46 +55,57 @@ class Noise:
         scaled = (values.T / self.sigma).T
         return scaled if self._inverse_root is None else self._inverse_root @ scaled
 
-    def errors(self, response: np.ndarray, chi2: float) -> np.ndarray:
-        """Of parameters that move by ``response`` times the weighted residuals."""
-        if (left := self._left) is not None:
-            return np.sqrt(np.einsum("ij,ij->i", response @ left, response).clip(0))
-        spread = np.linalg.norm(response, axis=1)
-        if not self.inverted:
-            return spread
-        # The fit has used the noise in the matrix to its own advantage (Rao, 1967).
-        spare = len(self.sigma) - len(response)
-        return spread * math.sqrt((1 + chi2 / self.dof) / (1 - spare / self.dof))
+    def errors(self, response: np.ndarray, chi2: float, spare: float) -> np.ndarray:
+        """Of whatever moves by ``response`` times the weighted residuals: those of the points, and
+        then of any priors. ``spare`` is the number of points less that of the parameters they fix.
+        """
+        by_points, by_priors = np.split(response, [len(self.sigma)], axis=1)
+        carried = by_points if self.left is None else by_points @ self.left
+        variance = np.einsum("ij,ij->i", carried, by_points).clip(0)
+        if self.inverted:  # the fit has used the noise in the matrix to its advantage (Rao, 1967)
+            variance *= (1 + chi2 / self.dof) / (1 - spare / self.dof)
+        return np.sqrt(variance + np.sum(by_priors**2, axis=1))
 
-    def p_value(self, jacobian: np.ndarray, chi2: float) -> float:
-        """With the inverse, χ² is Hotelling's T². Without, it is a weighted sum of squares (Bruno
-        and Sommer, arXiv:2209.14188), whose law is taken from its first two moments.
+    def p_value(self, basis: np.ndarray, chi2: float) -> float:
+        """``basis`` has orthonormal columns that span the weighted Jacobian. Only the rows that
+        count in ``chi2`` are given: the points, and then any priors.
+
+        With the inverse, χ² is Hotelling's T². Without, it is a weighted sum of squares (Bruno and
+        Sommer, arXiv:2209.14188).
         """
         from scipy.special import chdtrc, fdtrc
 
-        spare, K = float(len(self.sigma) - jacobian.shape[1]), self.dof
-        if (left := self._left) is None:
+        spare, K = max(spare_of(basis), 1), self.dof
+        if (left := self.left) is None:
             if not self.inverted or math.inf == K:
                 return float(chdtrc(spare, chi2))
             return float(fdtrc(spare, K - spare + 1, chi2 * (K - spare + 1) / (K * spare)))
-        basis = np.linalg.qr(jacobian / np.abs(jacobian).max(axis=0))[0]
-        projected = left - basis @ (basis.T @ left)
-        expected, square = np.trace(projected), np.sum(projected * projected.T)
-        if not expected > 1e-12:
-            return math.nan
-        unbiased = (square - expected**2 / K) / (1 - 1 / K) / (1 + 2 / K) if K > 1 else square
-        terms = float(np.clip(expected**2 / max(unbiased, 1e-300), 1, spare))
-        if math.inf == K:
-            return float(chdtrc(terms, chi2 * terms / expected))
-        return float(fdtrc(terms, terms * K, chi2 / expected))
+        correlation = np.eye(len(basis))
+        correlation[: len(left), : len(left)] = left
+        half = correlation - basis @ (basis.T @ correlation)
+        weights = np.linalg.eigvalsh(half - (half @ basis) @ basis.T).clip(0)
+        return _tail(weights[-math.ceil(spare - _WHOLE) :], chi2, K)
 
 
-def response_of(jacobian: np.ndarray) -> np.ndarray | None:
-    """The pseudo-inverse of a weighted Jacobian; None if its columns are not independent."""
-    norms = np.abs(jacobian).max(axis=0)
-    if not (np.all(np.isfinite(jacobian)) and norms.all()):
-        return None
-    left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
-    if not np.all(singular > 1e-13 * singular[:1]):
-        return None
-    return (right.T / singular) @ left.T / norms[:, None]
+def spare_of(basis: np.ndarray) -> float:
+    """The degrees of freedom of the residuals: tr (1 − H)², where H = basis basisᵀ."""
+    overlaps = basis.T @ basis
+    return float(len(basis) - 2 * np.trace(overlaps) + np.sum(overlaps**2))
+
+
+def _tail(weights: np.ndarray, chi2: float, K: float) -> float:
+    """Of Σ weight · χ²(1), where the weights are the eigenvalues of a sample of K."""
+    expected, ones = weights.sum(), np.ones(len(weights))
+    if not expected > _SINGULAR:
+        return math.nan
+    if math.inf == K:
+        return weighted_chi2_tail(weights, ones, chi2)
+    # A sample's eigenvalues are too far apart. Draw them in, until their squares have no bias.
+    square, level = weights @ weights, expected / len(weights)
+    unbiased = (square - expected**2 / K) / (1 - 1 / K) / (1 + 2 / K) if K > 1 else square
+    apart, least = square - level * expected, level * expected
+    if apart > _SINGULAR * square:
+        weights = level + (weights - level) * math.sqrt(np.clip((unbiased - least) / apart, 0, 1))
+    # The expected χ² is itself an estimate, Σ weight · χ²(K)/K, so their ratio is tested.
+    against = -weights * chi2 / (expected * K)
+    return weighted_chi2_tail(np.r_[weights, against], np.r_[ones, K * ones], 0.0)

@@ -1,5 +1,6 @@
 """The JSON of pyerrors, where each sample is an observable's value plus its delta."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -39,12 +40,16 @@ def _names(entries: list[dict]) -> list[list[str]]:
     for number, entry in enumerate(entries, 1):
         size, tags = np.size(entry["value"]), entry.get("tag") or []
         stem = f"obs{number}"
-        if isinstance(tags, dict):
-            tags = tags.get("tag") or [None]
+        correlator = entry.get("type") == "Corr"
+        if isinstance(tags, dict) or (correlator and isinstance(tags, list)):
+            tags = (tags.get("tag") if isinstance(tags, dict) else tags) or [None]
             stem, tags = stem if tags[-1] in (None, "None") else str(tags[-1]), []
         elif isinstance(tags, str):
             stem, tags = tags, []
         plain = [f"{stem}.{i}" for i in range(1, size + 1)] if size > 1 else [stem]
+        shape = [int(own) for own in str(entry.get("layout", size)).split(",") if own.strip()]
+        if correlator and shape[0] < size == math.prod(shape):  # of matrices
+            plain = [f"{stem}[{','.join(map(str, own))}]" for own in np.ndindex(*shape)]
         tagged = zip(plain, [*tags, *[None] * size], strict=False)
         names.append([tag if isinstance(tag, str) and tag else name for name, tag in tagged])
     distinct = iter(unique_names([name for own in names for name in own]))

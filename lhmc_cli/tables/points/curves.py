@@ -9,6 +9,7 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables import stages
+from lhmc_cli.tables.filenames import FILE
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ def curves(
         free = {table.find(name) for name in along}
         if table.find("zeta") in free:
             free.add(table.find("tuning"))
+        if by is None and FILE not in extra and _one_point_each(table, along):
+            free.add(FILE)
         columns = {name: own for name, own in columns.items() if own not in free}
         pair = ("beta" if table.has("spins") else "m2", "mu")
         if by is None and table.has(*pair):
@@ -77,6 +80,13 @@ def curves(
             if curve.cells.get("zeta") != cells.get("zeta"):
                 curve.cells["zeta"] = None
     return list(found.values())
+
+
+def _one_point_each(table: Table, along: Sequence[str]) -> bool:
+    """Whether an earlier --by file gave each file one abscissa, so that a curve joins them."""
+    if FILE not in table.columns or not (along and table.has(along[0])):
+        return False
+    return len(table.groups([FILE])) == len(table.groups([FILE, along[0]]))
 
 
 def _fixed_zetas(cells: dict) -> tuple:

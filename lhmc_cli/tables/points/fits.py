@@ -5,22 +5,36 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lhmc_cli.analysis.fits.fitting import DECAYS, Fit, local_exponents
+from lhmc_cli.analysis.fits.fitting import Fit, local_exponents
 from lhmc_cli.analysis.fits.masses import effective_masses
-from lhmc_cli.analysis.fits.scaling import Collapse
+from lhmc_cli.analysis.fits.models import DECAYS, NAMED
+from lhmc_cli.analysis.fits.scaling import SIZE, Collapse
+from lhmc_cli.analysis.fits.states import Line
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.tables.points.points import Axes, Points
 
-_PARAMETERS = ["model", "parameter", "value", "error", "chi2", "dof", "p_value", "best"]
+
+def _quality(one: Fit) -> dict:
+    return {"chi2": one.chi2, "dof": one.dof, "p_value": one.p_value}
 
 
-def parameter_rows(data: Points, fits: list[Fit]) -> Iterator[dict]:
-    best = min(fits, key=lambda one: one.score)
-    for one in fits:
-        rows = {name: (value, one.errors[name]) for name, value in one.values.items()}
-        for name, pair in (rows | ({"limit": data.limit} if data.limit else {})).items():
-            cells = (one.model, name, *pair, one.chi2, one.dof, one.p_value, one is best)
-            yield dict(zip(_PARAMETERS, cells, strict=True))
+def parameter_rows(one: Fit, limit: float | None, best: bool) -> Iterator[dict]:
+    rows = {name: (value, one.errors[name]) for name, value in one.values.items()}
+    if limit is not None:
+        rows["limit"] = limit, 0.0
+    for name, (value, error) in rows.items():
+        cells = {"model": one.model, "parameter": name, "value": value, "error": error}
+        yield cells | _quality(one) | {"best": best}
+
+
+def scan_row(one: Fit, ends: dict[str, float]) -> dict:
+    cells: dict = {
+        "model": one.model,
+        **{name: _tidy(np.array(end)).item() for name, end in ends.items()},
+    }
+    for name, value in one.values.items():
+        cells |= {name: value, f"{name}_err": one.errors[name]}
+    return cells | _quality(one)
 
 
 def _residuals(data: Points, fitted: np.ndarray, axes: Axes) -> dict:
@@ -31,26 +45,28 @@ def _residuals(data: Points, fitted: np.ndarray, axes: Axes) -> dict:
 
 
 def _collapsed(data: Points, one: Collapse, axes: Axes, points: int | None) -> dict:
-    assert data.size is not None and axes.size
+    assert axes.size
+    of_points = data.columns[SIZE]
     if points:
-        sizes = np.unique(data.size)
-        each = (data.x[data.size == size] for size in sizes)
+        sizes = np.unique(of_points)
+        each = (data.x[of_points == size] for size in sizes)
         x = np.concatenate([np.linspace(own[0], own[-1], points) for own in each])
         size = sizes.repeat(points)
         return {axes.x: x, "fit": one.curve(x, size), axes.size: _tidy(size)}
-    u, factor = one.scaled(data.x, data.size)
-    fitted = one.curve(data.x, data.size)
-    cells = _residuals(data, fitted, axes) | {axes.size: _tidy(data.size)}
-    cells |= {"x_scaled": u, "y_scaled": data.y / factor}
+    u, factor = one.scaled(data.x, of_points)
+    fitted = one.curve(data.x, of_points)
+    cells = _residuals(data, fitted, axes) | {axes.size: _tidy(of_points)}
+    correction = one.correction(data.x, of_points)
+    cells |= {"x_scaled": u, "y_scaled": (data.y - correction) / factor}
     cells |= {} if data.yerr is None else {"y_scaled_err": data.yerr / factor}
-    return cells | {"fit_scaled": fitted / factor}
+    return cells | {"fit_scaled": (fitted - correction) / factor}
 
 
-def mass_rows(data: Points, period: float, one: Fit | None, fitted: np.ndarray) -> dict:
+def mass_rows(data: Points, line: Line, one: Fit | None, fitted: np.ndarray) -> dict:
     """``fit`` is the fitted mass, in the rows whose two points were both ``fitted``."""
-    masses, errors = effective_masses(data.x, data.y, data.noise, period)
+    masses, errors = effective_masses(data.x, data.y, data.noise, *line)
     mass = error = math.nan
-    if one and one.model == "cosh":
+    if one and "mass" in one.values:
         mass, error = one.values["mass"], one.errors["mass"]
     elif one:
         mass, error = 1 / one.values["tau"], one.errors["tau"] / one.values["tau"] ** 2
@@ -59,25 +75,29 @@ def mass_rows(data: Points, period: float, one: Fit | None, fitted: np.ndarray) 
     return cells | {"fit": mass * band, "fit_err": error * band}
 
 
-def curve_rows(data: Points, fits: list[Fit], axes: Axes, points: int | None) -> Iterator[dict]:
-    best = min(fits, key=lambda one: one.score)
-    for one in fits:
-        if isinstance(one, Collapse):
-            cells = _collapsed(data, one, axes, points)
-        elif points:
-            spaced = np.linspace if one.model in ("linear", *DECAYS) else np.geomspace
-            x = spaced(data.x[0], data.x[-1], points)
-            cells = {axes.x: x, "fit": one.curve(x)}
-        else:
-            cells = _residuals(data, one.curve(data.x), axes)
-        yield {"model": one.model, **cells, "best": one is best}
+def curve_rows(data: Points, one: Fit, axes: Axes, points: int | None, best: bool) -> dict:
+    """The fit at the data, or at so many ``points``."""
+    others = {name: own for name, own in data.columns.items() if name != axes.x}
+    if isinstance(one, Collapse):
+        cells = _collapsed(data, one, axes, points)
+    elif points:
+        if varying := [name for name, own in others.items() if np.ptp(own)]:
+            raise LhmcError(f"{varying[0]} varies too, so there is no one curve; use --residuals")
+        linear = one.model in ("linear", *DECAYS) or one.model not in NAMED
+        x = (np.linspace if linear else np.geomspace)(data.x[0], data.x[-1], points)
+        variables = {name: own[0] if name in others else x for name, own in data.columns.items()}
+        cells = {axes.x: x, "fit": one.curve({"x": x, **variables} if variables else x)}
+    else:
+        fitted = one.curve({"x": data.x, **data.columns} if data.columns else data.x)
+        cells = _residuals(data, fitted, axes) | {n: _tidy(own) for n, own in others.items()}
+    return {"model": one.model, **cells, "best": best}
 
 
 def exponent_rows(data: Points, axes: Axes) -> dict:
     """Of the distance from the known limit, if there is one."""
     if len(data.x) < 2:
         raise LhmcError(f"too few points: an exponent needs 2, and there are {len(data.x)}")
-    k, error = local_exponents(data.x, data.y - (data.limit or (0,))[0], data.yerr)
+    k, error = local_exponents(data.x, data.y - (data.limits[0] or 0), data.yerr)
     x = _tidy(data.x)
     return {axes.x: x[:-1], f"{axes.x}_next": x[1:], "exponent": k, "exponent_err": error}
 

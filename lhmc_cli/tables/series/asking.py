@@ -13,6 +13,7 @@ from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables.series.chains import cast, quantities
 from lhmc_cli.tables.series.decisions import Choices, Roles
+from lhmc_cli.tables.series.derived import index_of, stem_of
 from lhmc_cli.tables.series.estimates import estimates
 from lhmc_cli.tables.series.samples import Discard
 from lhmc_cli.tables.series.summaries import Analysis
@@ -72,9 +73,11 @@ class Asked:
         self.choices(), self.analysis(), self._step()
 
     def choices(self) -> Choices:
-        needed = frozenset(identifier(n) for own in self._derived().values() for n in own.names)
+        written = [name for own in self._derived().values() for name in own.names]
+        needed = frozenset(map(identifier, written))
+        stems = frozenset(map(stem_of, written) if any(map(index_of, self._derived())) else ())
         names = self.columns, self.axes, self.by, self.chain, self.weights, self.log_weights
-        return Choices(*names, _periods(self.circular), needed, self.where)
+        return Choices(*names, _periods(self.circular), needed, self.where, stems)
 
     def analysis(self) -> Analysis:
         if (method := self.method or "ar") not in METHODS:

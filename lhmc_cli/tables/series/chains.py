@@ -14,13 +14,17 @@ from lhmc_cli.model.observables import NAMES
 from lhmc_cli.streams.table import Rows, Table, listing, to_number, typed
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.arrays import as_columns
+from lhmc_cli.tables.filenames import FILE, by_file
+from lhmc_cli.tables.formulas import with_formula
+from lhmc_cli.tables.indices import indexed
 from lhmc_cli.tables.series.counters import REPEAT, Timeline, timeline
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.files import by_configuration
 from lhmc_cli.tables.series.roles import roles
-from lhmc_cli.tables.where import selected
+from lhmc_cli.tables.where import selected_series
 
-_NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "exponents", "masses"]
+_NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "scan"]
+_NOT_SERIES += ["exponents", "masses"]
 _LISTS = ("columns", "by", "chain", "weights", "log_weights")  # the choices that name columns
 
 
@@ -71,9 +75,36 @@ def cast(tables: list[Table], choices: Choices) -> list[Roles]:
     if choices.axes and all(table.columns for table in tables):
         raise UsageError(f"--axes is for arrays, and {tables[0].source} has columns; leave it out")
     tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
-    tables = selected(tables, choices.where)
-    by_file = groupby(by_configuration(tables, choices), lambda table: table.source)
-    return [roles(*own) for _, family in by_file for own in _shared_out(list(family), choices)]
+    tables, keys, by = by_file(tables, choices.by)
+    tables = selected_series(tables, choices.where)
+    choices = _with_stems(tables, replace(choices, by=by))
+    for text in (choices.weights, choices.log_weights):
+        tables = [_weighed(table, text, len(tables)) for table in tables]
+    if keys:
+        tables = [replace(t, hints=replace(t.hints, by=(*keys, *t.hints.by))) for t in tables]
+    else:
+        tables = by_configuration(tables, choices)
+    families = groupby(tables, lambda table: table.source)
+    return [roles(*own) for _, family in families for own in _shared_out(list(family), choices)]
+
+
+def _with_stems(tables: list[Table], choices: Choices) -> Choices:
+    """With every column that --derive needs by its stem."""
+    if not choices.stems:
+        return choices
+    names = indexed([name for table in tables for name in table.columns])
+    needed = [name for name, own in names.items() if own.stem in choices.stems]
+    return replace(choices, needed=choices.needed | set(map(identifier, [*needed, *choices.stems])))
+
+
+def _weighed(table: Table, text: str | None, tables: int) -> Table:
+    """With the column of a formula for weights. Some records of a log may lack what it needs."""
+    try:
+        return with_formula(table, text)[0]
+    except LhmcError:
+        if table.hints.record and tables > 1:
+            return table
+        raise
 
 
 def _shared_out(family: list[Table], choices: Choices) -> Iterator[tuple[Table, Choices]]:
@@ -129,7 +160,9 @@ def _check_alike(found: list[Roles]) -> None:
         names = measured.setdefault(own.table.source, set())
         names |= {data.column.casefold() for data in own.data}
     first = found[0].table.source
-    for source in (own.table.source for own in found if not own.having("run")):
+    for source in (
+        own.table.source for own in found if not own.having("run") and FILE not in own.keys
+    ):
         if apart := measured[source] ^ measured[first]:
             raise LhmcError(
                 f"{source} and {first} differ in {listing(sorted(apart))}, "

@@ -27,6 +27,7 @@ class Choices:
     circular: Mapping[str, float] = field(default_factory=dict)
     needed: frozenset[str] = frozenset()  # by --derive, even if --columns leaves them out
     where: Sequence[str] = ()
+    stems: frozenset[str] = frozenset()  # that --derive needs at every index
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The rows that lhmc-acf writes: for each quantity, and for each function of their means."""
 
 import math
-from collections.abc import Iterator
 from itertools import zip_longest
 
 from lhmc_cli.analysis.covariance import waves_wanted
@@ -10,15 +9,15 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.model.runs import COLUMNS
 from lhmc_cli.streams.output import Output
 from lhmc_cli.tables import covariances, stages
+from lhmc_cli.tables.filenames import FILE
 from lhmc_cli.tables.series.chains import Quantity
+from lhmc_cli.tables.series.derived import Item, items_of
 from lhmc_cli.tables.series.summaries import (
     DIAGNOSED,
     SUMMARY,
     Analysis,
-    Item,
     Row,
     cells_of,
-    fixed,
 )
 from lhmc_cli.workers import mapped
 
@@ -31,24 +30,7 @@ _LONG = 2**20  # points; a longer series has threads of its own
 def run_of(cells: dict) -> tuple:
     """What the series that were measured together share."""
     ours = "scheme" in cells and "zeta" in cells
-    return tuple(item for item in cells.items() if ours and item[0] in COLUMNS)
-
-
-def _items(found: list[Quantity], derived: dict[str, Expression]) -> Iterator[Item]:
-    """In order, with the functions of each group after its last quantity."""
-    groups: dict[tuple, dict[str, Quantity]] = {}
-    last = {quantity.group: quantity for quantity in found}
-    for quantity in found:
-        group = groups.setdefault(quantity.group, {})
-        group[quantity.name] = quantity
-        if quantity.shown:
-            yield Item(quantity.cells, quantity.name, {"": quantity})
-        for name, expression in derived.items() if last[quantity.group] is quantity else []:
-            if name in group and group[name].shown:
-                raise LhmcError(f"--derive {name} has the name of a column; call it something else")
-            cells = dict(quantity.group)
-            used = expression.columns(list(group), fixed(cells))
-            yield Item(cells, name, {n: group[own] for n, own in used.items()}, expression)
+    return tuple(item for item in cells.items() if item[0] == FILE or (ours and item[0] in COLUMNS))
 
 
 def _results(found: list[Quantity], analysis: Analysis) -> list[str]:
@@ -67,7 +49,7 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     if clash := [name for name in keys if name in results]:
         raise LhmcError(f"the column {clash[0]} has the name of a result; rename it")
     varying = [name for name in keys if len({quantity.cells.get(name) for quantity in found}) > 1]
-    items = list(_items(found, derived))
+    items = list(items_of(found, derived))
     runs: dict[tuple, list[int]] = {}
     for i, item in enumerate(items):
         runs.setdefault(run_of(item.cells), []).append(i)
@@ -95,8 +77,12 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     processes = len(items) // _EACH_PROCESS if max(map(max, lengths)) <= _LONG else 1
     batches = mapped(batch, math.ceil(len(items) / size), "series", processes)
     blocks = [cells for own in batches for cells in own]
+    valueless = {
+        i for i, item in enumerate(items) if item.index and blocks[i].get("flag") == "nonfinite"
+    }
     for members in runs.values() if analysis.covariance else ():
-        results = results + covariances.attach([blocks[i] for i in members])
+        results = results + covariances.attach([blocks[i] for i in members if i not in valueless])
+    blocks = [cells for i, cells in enumerate(blocks) if i not in valueless]
     names = [*stages.in_order(keys), "observable", *results]
     return Output(list(dict.fromkeys(names)), blocks)
 

@@ -10,9 +10,8 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.analysis.covariance import waves_of
 from lhmc_cli.analysis.estimate import Estimate, Sample, analyse
-from lhmc_cli.analysis.expression import Expression, identifier
 from lhmc_cli.analysis.lags import correlate
-from lhmc_cli.analysis.linearise import Undefined, circular, function_of
+from lhmc_cli.analysis.linearise import Undefined, circular, function_of, poor_overlap
 from lhmc_cli.analysis.quantiles import Quantile, deviation, quantiles, too_far_out
 from lhmc_cli.analysis.series import Chains
 from lhmc_cli.analysis.weights import reweighted
@@ -20,7 +19,8 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.model.tunings import too_brief
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.tables import covariances
-from lhmc_cli.tables.series.chains import Part, Quantity
+from lhmc_cli.tables.series.chains import Part
+from lhmc_cli.tables.series.derived import Item
 from lhmc_cli.tables.series.samples import Discard, angle_doubt, kept, samples, weights_of
 
 SUMMARY = ["n", "mean", "mean_err", "A", "A_err", "tau_int", "n_eff", "method"]
@@ -41,16 +41,6 @@ class Analysis:
 
 
 @dataclass(frozen=True)
-class Item:
-    """A quantity; or with an ``expression``, a function of several."""
-
-    cells: dict
-    name: str
-    of: dict[str, Quantity]
-    expression: Expression | None = None
-
-
-@dataclass(frozen=True)
 class Row:
     """An item, what messages call it, what its chains lose, and the waves for its covariance."""
 
@@ -67,11 +57,6 @@ class _Measured:
     values: Chains | None  # as they were read, unless it is a function
     slopes: dict[str, float]  # with respect to each quantity
     flags: list[str]
-
-
-def fixed(cells: dict) -> dict[str, float]:
-    """An expression may use the numbers that name its run, as L and m."""
-    return {identifier(n): float(cell) for n, cell in cells.items() if not isinstance(cell, str)}
 
 
 def cells_of(rows: list[Row], analysis: Analysis) -> list[dict]:
@@ -140,7 +125,10 @@ def _measured(row: Row, parts: dict[str, list[Part]]) -> _Measured:
             series[name] = circular(series[name], own.period, weights)
     chains, slopes = series.get("", []), {"": 1.0}
     if item.expression:
-        chains, slopes = function_of(item.expression, series, fixed(item.cells), weights)
+        chains, slopes = function_of(item.expression, series, item.fixed, weights)
+        if doubt := poor_overlap(item.expression, series, item.fixed, weights):
+            flags.append("weights")
+            feedback.warn(f"{row.label}: weights: {doubt}")
     sample = Sample.of(chains, [part.places for part in first], weights)
     return _Measured(row, sample, values, slopes, flags)
 
