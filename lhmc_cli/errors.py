@@ -1,5 +1,12 @@
 """The failures a user can cause. Each message is one line: the cause, then the remedy."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
 
 class LhmcError(ValueError):
     """Bad input or a failed computation (exit status 1)."""
@@ -15,3 +22,19 @@ class UsageError(LhmcError):
 
 class ReaderGone(Exception):
     """The pipe was closed, as by ``| head``. That is no failure."""
+
+
+def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """For a function that users call: an argument of the wrong type is their error too."""
+
+    @wraps(function)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        try:
+            return function(*args, **kwargs)
+        except LhmcError:
+            raise
+        except (TypeError, AttributeError, ValueError) as error:
+            message = f"{function.__name__} cannot use these arguments ({error}); check their types"
+            raise LhmcError(message) from error
+
+    return checked

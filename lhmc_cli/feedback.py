@@ -44,6 +44,24 @@ def warn(message: str) -> None:
     _listener.warn(message)
 
 
+@contextmanager
+def held() -> Iterator[Callable[[], None]]:
+    """For a trial. What is said within it is heard only if the callable is called afterwards."""
+    before, trial, said = _listener, Listener(), []
+    vars(trial)["note"] = lambda message: said.append((before.note, message))
+    vars(trial)["warn"] = lambda message: said.append((before.warn, message))
+
+    def release() -> None:
+        for tell, message in said:
+            tell(message)
+
+    install(trial)
+    try:
+        yield release
+    finally:
+        install(before)
+
+
 def flush() -> None:
     _listener.flush()
 
@@ -69,7 +87,7 @@ def bracketed(value: float, error: float) -> str | None:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return None
     top = math.floor(math.log10(max(abs(value), error)))
-    last = max(math.floor(math.log10(error)) - 1, top - 11)
+    last = max(math.floor(math.log10(error)) - 1, top - 14)
     power = top if top < -4 or last > 3 else 0
     decimals = max(0, power - last)
     digits = f"{error / 10.0**power:.{decimals}f}"

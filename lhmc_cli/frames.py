@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, public
 from lhmc_cli.streams.output import Output, records
 from lhmc_cli.streams.read import read_all
 from lhmc_cli.streams.table import (
@@ -28,7 +28,7 @@ from lhmc_cli.tables.sources import once_each, read_options
 
 __all__ = ["fit", "read", "summary"]
 
-_READING = ("max_size", "encoding", "decimal", "table")
+_READING = ("max_size", "encoding", "decimal", "table", "binary", "match")
 _OF_ROLES = ("by", "chain", "weights", "log_weights", "circular")  # summary inherits these
 _REPEATED = ("derive", "where", "circular")
 _PART = "_part"
@@ -61,11 +61,11 @@ def _asked(options: Mapping[str, Any], known: Iterable[str]) -> Asked:
     return asked
 
 
-def _cells(table: Table, name: str) -> Any:
+def _cells(table: Table, name: str, key: bool) -> Any:
     column = table.columns[name]
     if not isinstance(column, Coded):
         return column
-    if not table.is_numeric(name):
+    if not table.is_numeric(name) or (key and table.is_text(name)):
         return np.array(column.labels, object)[column.codes]
     values = table.floats(name)
     whole = all(label.lstrip("-").isdecimal() and len(label) < 16 for label in column.labels)
@@ -86,19 +86,24 @@ def _described(own: Roles) -> dict:
     }
 
 
+@public
 def read(*paths: str | os.PathLike, **options: Any) -> pd.DataFrame:
     """The rows of these files. ``attrs["roles"]`` says what each column was taken for.
 
     Several files, or the several records of a log, are numbered in the column ``_part``.
     """
-    reading = {name: _text(own) for name in _READING if (own := options.pop(name, None))}
+    reading: dict[str, Any] = {"match": _assignments("match", options.pop("match", None) or [])}
+    reading |= {name: _text(own) for name in _READING if (own := options.pop(name, None))}
     asked = _asked(options, [*_READING, *_OF_ROLES, "columns", "axes", "where"])
     named = [own for path in paths for own in (path if isinstance(path, list) else [path])]
     if not named or not all(isinstance(path, str | os.PathLike) for path in named):
         raise LhmcError("read takes the names of files; give data in memory to summary")
     tables = read_all([os.fspath(path) for path in named], read_options(**reading, series=True))
     found = cast(once_each(tables), asked.choices())
-    parts = [pd.DataFrame({n: _cells(own.table, n) for n in own.table.columns}) for own in found]
+    parts = [
+        pd.DataFrame({n: _cells(own.table, n, n in own.keys) for n in own.table.columns})
+        for own in found
+    ]
     frame = parts[0]
     if len(parts) > 1:
         frame = pd.concat(part.assign(**{_PART: i}) for i, part in enumerate(parts))
@@ -111,6 +116,8 @@ def read(*paths: str | os.PathLike, **options: Any) -> pd.DataFrame:
 
 
 def _table(frame: pd.DataFrame, source: str) -> Table:
+    frame = frame.copy(deep=False)
+    frame.attrs = {}  # pandas would copy them for each column
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(named) if named else frame
     labels = [".".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in frame]
@@ -128,7 +135,8 @@ def _as_read(frame: pd.DataFrame) -> list[Table]:
     known = {name for part in parts for name in part["columns"]} | {_PART}
     for i, part in enumerate(parts):
         rows = frame[frame[_PART].to_numpy() == i] if _PART in frame else frame
-        rows = rows[[name for name in rows if name in part["columns"] or name not in known]]
+        own = set(part["columns"])
+        rows = rows[[name for name in rows if name in own or name not in known]]
         hints = Hints(**part["hints"])
         hints = replace(
             hints,
@@ -146,16 +154,21 @@ def _as_read(frame: pd.DataFrame) -> list[Table]:
 def _arrays(data: Any, axes: str | None) -> Table:
     """Two axes are (chain, draw) as for ``estimate``, or (draw, column) as in a table."""
     try:
-        arrays = {str(key): np.asarray(data[key]) for key in data.keys()}  # noqa: SIM118
+        arrays = {str(key): np.asanyarray(data[key]) for key in data.keys()}  # noqa: SIM118
     except ValueError:
         raise LhmcError("each array must have rows of one length") from None
-    shape = max((array.shape for array in arrays.values()), key=len, default=())
+    masked = {name: own for name, own in arrays.items() if isinstance(own, np.ma.MaskedArray)}
+    arrays |= {name: np.ma.filled(own.astype(float), np.nan) for name, own in masked.items()}
+    shape: tuple[int, ...] = max((array.shape for array in arrays.values()), key=len, default=())
     guess = "chain,draw,column" if len(shape) == 3 else None
     if len(shape) == 2 and max(shape) >= _LONG * min(shape):
         guess = "chain,draw" if shape[0] < shape[1] else "draw,column"
-    return Table("the data", {}, arrays=arrays, hints=Hints(axes=axes or guess))
+    return Table(
+        "the data", {}, arrays=arrays, hints=Hints(axes=axes or guess, missing=bool(masked))
+    )
 
 
+@public
 def summary(data: Any, **options: Any) -> pd.DataFrame:
     """The table of lhmc-acf, from a DataFrame, a Series, a mapping of arrays or an array.
 
@@ -191,6 +204,7 @@ def _assignments(name: str, value: Any) -> list[str]:
     return [f"{key}={_text(own).replace(',', mark)}" for key, own in value.items()]
 
 
+@public
 def fit(*data: pd.DataFrame | str | os.PathLike, **options: Any) -> pd.DataFrame:
     """The table of lhmc-fit, from frames such as ``summary`` gives, or from files.
 

@@ -11,6 +11,8 @@ _TIMES_NEEDED = 50  # lengths of 2A + 1
 _BATCHES = 32
 _COARSE = 2**14  # a long chain is judged from this many block means
 _SHORTEST_STRETCH = 8
+_MOST_STRETCHES, _FEWEST_STRETCHES = 256, 16  # against which the first is judged
+_STARTLING, _OFFSET = 9, 0.5  # how far off it is then: in their spread, and in that of the points
 _STRETCH_ALARMS = 1e-6  # the chance of so long a stretch, were repeats independent
 _RIVALS, _STANDS_OUT = 5, 10  # it must also be ten times the fifth longest
 
@@ -60,7 +62,26 @@ def drift(chains: Chains, value: float) -> str | None:
     peaks = (np.vstack([bridges, bridges.sum(axis=0)]) ** 2).max(axis=1)
     # Kolmogorov's law gives each a chance of 2 exp(−2x²); the chains share one of 2e-5.
     allowed = np.append(sizes * scales, sizes @ scales) * math.log(1e5 * len(chains)) / 2
-    return "its mean drifts, so it is not stationary" if np.any(peaks > allowed + 1e-20) else None
+    if np.any(peaks > allowed + 1e-20):
+        return "its mean drifts, so it is not stationary"
+    return "it starts slowly, so it is not thermalised" if any(map(_slow_start, chains)) else None
+
+
+def _slow_start(x: np.ndarray) -> bool:
+    """Whether its first stretch lies far beyond every later one of the same length.
+
+    Such a start raises A until the bridge allows for it, so this test does without A.
+    """
+    size = max(_SHORTEST_STRETCH, len(x) // _MOST_STRETCHES)
+    means = block_means(x, size)
+    while len(means) >= _FEWEST_STRETCHES:
+        later = means[len(means) // 4 :] - means[len(means) // 4 :].mean()
+        starts = np.array([means[0], np.median(x[: size : 1 + size // _COARSE])])
+        first = np.abs(starts - means[len(means) // 4 :].mean()).min()  # one outlier is no start
+        if first > max(_STARTLING * later.std(), 2 * np.abs(later).max(), _OFFSET):
+            return True
+        means, size = block_means(means, 2), 2 * size
+    return False
 
 
 def outlier(chains: Chains) -> str | None:

@@ -13,7 +13,7 @@ from lhmc_cli.analysis.autoregression import Spectrum, spectra_at_zero
 from lhmc_cli.analysis.rhat import rhat
 from lhmc_cli.analysis.series import Chains, Places, Series, as_chains, standardise
 from lhmc_cli.analysis.weights import dominated, mean, reweighted
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, public
 from lhmc_cli.feedback import bracketed
 
 _FEWEST = 8
@@ -77,6 +77,7 @@ class Sample(NamedTuple):
         return cls(raw, places, weights, series, each)
 
 
+@public
 def estimate(
     data: np.ndarray | Sequence,
     *,

@@ -16,7 +16,7 @@ from lhmc_cli.analysis.series import (
     pair_counts,
     standardise,
 )
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, public
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ def _binned_products(chains: Chains, size: int, lags: int) -> Iterator[np.ndarra
             yield np.fft.irfft(own.conj() * onward)[: lags + 1].copy()
 
 
+@public
 def correlation(data: np.ndarray | Sequence, lags: int, *, binning: bool = False) -> Correlation:
     """C(t) with the divisor n at every lag. ``binning`` takes the paper's √n bins for the errors;
     otherwise the bins are made long beside both the correlation and the largest lag.

@@ -16,7 +16,7 @@ from lhmc_cli.analysis.estimate import Estimate, Sample, analyse
 from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.analysis.series import Chains, as_chains
 from lhmc_cli.analysis.weights import dominated, mean
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, public
 
 
 def circular(chains: Chains, ends: tuple[float, float], weights: Chains | None) -> list[np.ndarray]:
@@ -75,6 +75,7 @@ def poor_overlap(
     return None
 
 
+@public
 def derive(
     expression: str,
     data: Mapping[str, np.ndarray | Sequence],

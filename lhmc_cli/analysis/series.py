@@ -39,7 +39,8 @@ def as_numbers(data: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(data):
             raise TypeError
-        return np.asarray(data, float)
+        masked = isinstance(data, np.ma.MaskedArray)
+        return data.astype(float).filled(np.nan) if masked else np.asarray(data, float)
     except (TypeError, ValueError):
         raise LhmcError("the data must be real numbers, in rows of one length") from None
 
@@ -50,6 +51,10 @@ def as_chains(data: Any) -> list[np.ndarray]:
         if len(data.columns) != 1:
             raise LhmcError("give one column of the DataFrame, or use lhmc_cli.frames.summary")
         data = data.iloc[:, 0]
+    if isinstance(data, np.ma.MaskedArray) and data.ndim in (1, 2):
+        data = list(np.ma.atleast_2d(data))
+    if isinstance(data, list | tuple):  # what is masked is left out
+        data = [own.compressed() if np.ma.isMA(own) and own.ndim == 1 else own for own in data]
     nested = isinstance(data, list | tuple) and len(data) and np.ndim(data[0])
     whole = [as_numbers(chain) for chain in data] if nested else as_numbers(data)
     chains = list(whole) if nested or np.ndim(whole) == 2 else [as_numbers(whole)]

@@ -146,7 +146,7 @@ def command(
         bool, Option("--explain", help="Write each column's role, why, and what would change it.")
     ] = False,
     writing: o.Writing,
-    reading: o.Reading,
+    reading: o.ReadingData,
 ) -> None:
     """Measure the integrated autocorrelation A of each column of a series, with its error.
 

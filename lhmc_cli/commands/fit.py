@@ -143,7 +143,7 @@ def command(
         Option("--scan", help="Write a row for each start of the range, or each smallest size."),
     ] = False,
     writing: o.Writing,
-    reading: o.Reading,
+    reading: o.ReadingData,
 ) -> None:
     """Fit a formula, a mass, a critical point, or how A depends on L or m, for each run.
 

@@ -14,7 +14,7 @@ _HEADINGS = {
     "mass m2 mu lambda spins beta source",
     "The update, and what to measure": "scheme order zeta clusters observable every",
     "Where to compute": "jobs scheduler checkpoint max-time",
-    "Input": "encoding decimal table max-size",
+    "Input": "match binary encoding decimal table max-size",
     "Output": "format out save-field save-every",
     "General": "version install-completion show-completion help",
 }

@@ -239,6 +239,29 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class ReadingData(Reading):
+    """For the tools that read other programs' measurements."""
+
+    match: Annotated[
+        list[str] | None,
+        text(
+            "--match",
+            metavar="PATTERN",
+            help="Read the lines that hold this text, as 'plaq = {plaq}'. {} passes over a word; "
+            "{t:key} and {kind:word} tell series apart. May be repeated.",
+        ),
+    ] = None
+    binary: Annotated[
+        Text,
+        text(
+            "--binary",
+            metavar="[OFFSET:]TYPES",
+            help="Read raw records after OFFSET bytes, in NumPy's types, as 8:i4,f8 or >f8.",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
 class Writing:
     form: Format = None
     out: Out = None

@@ -82,7 +82,7 @@ def command(
             help="Write a .png, .svg or .pdf instead of drawing in the terminal.",
         ),
     ] = None,
-    reading: o.Reading,
+    reading: o.ReadingData,
 ) -> None:
     """Draw the natural picture of any tool's table.
 

@@ -9,7 +9,7 @@ from decimal import Decimal
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.errors import Refused
+from lhmc_cli.errors import Refused, public
 from lhmc_cli.exact.limits import MAX_SECONDS, require_free
 from lhmc_cli.exact.results import Target, integrated
 from lhmc_cli.model import tunings
@@ -28,6 +28,7 @@ def _zeta(x: float) -> Zeta:
     return Zeta.of(2 / (1 + math.exp(-x)))
 
 
+@public
 def best(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> Run:
     """The run with ζ replaced by the one in (0, 2] that minimises A for this observable."""
     return search(run, observable, max_seconds, rounded=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.errors import LhmcError, Refused, public
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Poles, from_deficit
 from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
 from lhmc_cli.exact.plan import plan
@@ -80,12 +80,14 @@ def whole_chain(run: Run, task: Task) -> Covariance:
     return Deferred(action.method, lambda: Exponentials(1.0, slowest()))
 
 
+@public
 def integrated(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> float:
     """A, the sum of C(t) from t = 1. ``observable`` is a name, or an array of K_q."""
     target = as_observable(observable, run.lattice)
     return sum_of(plan(run, target, Task(max_seconds=max_seconds)))
 
 
+@public
 def autocorrelation(
     run: Run, observable: Target = "mag2", *, lags: int, max_seconds: float = MAX_SECONDS
 ) -> np.ndarray:
@@ -94,12 +96,14 @@ def autocorrelation(
     return lags_of(plan(run, target, lags_task(lags, max_seconds)), lags)
 
 
+@public
 def poles(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> Poles:
     """The partial fractions of C(t), slowest first."""
     target = as_observable(observable, run.lattice)
     return poles_of(plan(run, target, Task("poles", 0, max_seconds)))
 
 
+@public
 def exponential_time(
     run: Run, observable: Target | None = None, *, max_seconds: float = MAX_SECONDS
 ) -> float:

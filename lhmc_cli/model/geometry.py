@@ -168,7 +168,8 @@ def network(kind: str, source: str, matrix: Any, labels: Sequence[object] = ()) 
         first, second = node_name(i, labels), node_name(j, labels)
         if kind == "graph" and not A[j, i]:
             raise LhmcError(
-                f"{source}: the edge from {first} to {second} is one-way; list it from both ends"
+                f"{source}: the edge from {first} to {second} is one-way, so the graph is not "
+                "symmetric; list it from both ends"
             )
         raise LhmcError(
             f"{source} is not symmetric: the entry from {first} to {second} is {A[i, j]:.12g}, "

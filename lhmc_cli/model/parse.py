@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.errors import LhmcError, Refused, public
 from lhmc_cli.model import tunings
 from lhmc_cli.model.action import (
     DEEPEST,
@@ -77,6 +77,12 @@ def _source(text: str, lattice: Lattice, load: Loader) -> Source | None:
         if not lattice.finite or values.size != lattice.volume:
             raise LhmcError(
                 f"{text} has {values.size} numbers but L is {lattice.label}; give one for each site"
+            ) from None
+        extents = [tuple(n for n in own if n > 1) for own in (values.shape, lattice.shape)]
+        if len(extents[0]) > 1 and extents[0] != extents[1]:
+            raise LhmcError(
+                f"{text} has the shape {values.shape} but L is {lattice.label}; "
+                "give it that shape, or one column in the order of the sites"
             ) from None
     if not np.all(np.abs(values) <= LIMIT):
         raise LhmcError(f"the source must lie within {LIMIT:g} of 0 at every site")
@@ -207,6 +213,7 @@ def _relabel(run: Run, named: str) -> Run:
     return run
 
 
+@public
 def make_run(
     *,
     m: float | None = None,

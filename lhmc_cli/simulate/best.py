@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.errors import public
 from lhmc_cli.model.observables import Observable, as_observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta, mixture
@@ -106,6 +107,7 @@ def best_step(run: Run, observable: Observable, pilots: Pilots) -> Run:
     )
 
 
+@public
 def pilot_best(run: Run, observable: Observable | str | np.ndarray = "mag2") -> Run:
     """The run with the ζ at which short pilot runs find the least A.
 

@@ -6,6 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
+from lhmc_cli.errors import public
 from lhmc_cli.machine import available_cores
 from lhmc_cli.model.observables import as_observable, spelled_out
 from lhmc_cli.model.runs import Run
@@ -16,6 +17,7 @@ from lhmc_cli.simulate.store import Store
 from lhmc_cli.simulate.warm_up import prepared
 
 
+@public
 def simulate(
     run: Run,
     observables: str | Sequence[str | np.ndarray] = "mag2",

@@ -29,6 +29,8 @@ class ReadOptions:
     known: frozenset[str] = frozenset()
     drop_cut_line: bool = False
     table: str | None = None
+    match: tuple[str, ...] = ()
+    binary: str | None = None
 
     def check_size(self, source: str, size: float) -> None:
         if size > self.limit:

@@ -20,7 +20,7 @@ from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table
 
 # The first that matches reads.
-_FORMATS = ["npy", "xlsx", "npz", "hdf5", "netcdf", "parquet", "json"]
+_FORMATS = ["binary", "npy", "xlsx", "npz", "hdf5", "netcdf", "parquet", "json"]
 _FORMATS += ["aligned", "stan", "xvg", "plumed", "cobaya", "blocks", "delimited"]
 _T = TypeVar("_T")
 _SWELLING = 30  # numbers that vary do not pack nearly so well
@@ -47,7 +47,10 @@ def read_table(path: str, options: ReadOptions) -> Table:
 
 def any_format(source: Source) -> Table:
     formats = (importlib.import_module(f"lhmc_cli.streams.formats.{name}") for name in _FORMATS)
-    table = next(own for own in formats if own.matches(source)).read(source)
+    if source.options.match:
+        table = importlib.import_module("lhmc_cli.streams.formats.delimited").stated(source)
+    else:
+        table = next(own for own in formats if own.matches(source)).read(source)
     if source.options.table not in (None, "1") and not source.offered:
         raise UsageError(f"{source} has only one table; leave out --table")
     return table

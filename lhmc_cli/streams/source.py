@@ -3,6 +3,7 @@
 import codecs
 import importlib
 import io
+import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import chain, islice
@@ -14,6 +15,8 @@ from lhmc_cli.streams.options import ReadOptions, empty
 
 CHUNK = 2**23  # characters; also the longest line
 _PEEK = 4096
+_HELD = 4  # chunks that are read before the layout is judged
+_STRIDE, _STRETCH = 2**19, 2**12  # characters
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -54,6 +57,12 @@ class Source:
                 self._raw.write(piece)
         self._raw.seek(0)
         return self._raw
+
+    def peek(self, place: int, size: int) -> bytes:
+        """Past the head, only a file can be looked into."""
+        if place + size <= len(self.head) or not self._rewinds:
+            return self.head[place : place + size]
+        return os.pread(self._raw.fileno(), size, place) if hasattr(os, "pread") else b""
 
     def library(self, module: str, kind: str) -> Any:
         """An optional library, which reads files of this kind."""
@@ -104,7 +113,7 @@ class Source:
     @cached_property
     def _decoded(self) -> tuple[list[str], Iterator[str]]:
         rest = _whole_lines(self._pieces(), self.name)
-        first = list(islice(rest, 2))
+        first = list(islice(rest, _HELD))
         if not any(chunk.strip() for chunk in chain(first, rest)):
             raise empty(self.name)
         return first, rest
@@ -115,7 +124,16 @@ class Source:
         few lines. Its last line may be cut short.
         """
         first = self._decoded[0]
-        return first[0][: 2**20] if first[0].count("\n", 0, 2**20) > 50 else "".join(first)
+        return first[0][: 2**20] if first[0].count("\n", 0, 2**20) > 50 else "".join(first[:2])
+
+    def later_lines(self) -> list[str]:
+        """A few stretches from beyond the opening, as far as the text is held."""
+        lines = []
+        for number, chunk in enumerate(self._decoded[0]):
+            start = len(self.opening) if number == 0 else 0
+            for place in range(start, len(chunk), _STRIDE):
+                lines += chunk[place : place + _STRETCH].split("\n")[1:-1]
+        return lines
 
     def chunks(self) -> Iterator[str]:
         """The text in whole lines. Only the last chunk may lack a final newline, and it is then a
@@ -126,10 +144,13 @@ class Source:
             yield first.pop(0)
         yield from rest
 
-    def text(self, growth: float) -> str:
-        """All of the text, for a format that needs ``growth`` times its size to parse it."""
+    def text(self, growth: float, lines: bool = False) -> str:
+        """All of the text, for a format that needs ``growth`` times its size to parse it.
+
+        If it has ``lines``, the limit on their length holds.
+        """
         pieces, size = [], 0
-        for piece in self.chunks() if "_decoded" in vars(self) else self._pieces():
+        for piece in self.chunks() if "_decoded" in vars(self) or lines else self._pieces():
             pieces.append(piece)
             self.check_size(growth * (size := size + len(piece)))
         return "".join(pieces)
@@ -167,7 +188,10 @@ def _encoding(head: bytes, source: str, options: ReadOptions) -> str:
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in head or head.startswith((b"\x80", b"\x89", b"%PDF")):
-        raise LhmcError(f"{source} is a binary file of unknown kind; see man lhmc-formats")
+        raise LhmcError(
+            f"{source} is a binary file of unknown kind; "
+            "give --binary for raw records, or see man lhmc-formats"
+        )
     return "utf-8"
 
 
@@ -175,7 +199,7 @@ def _whole_lines(pieces: Iterator[str], source: str) -> Iterator[str]:
     rest = ""
     for piece in pieces:
         lines, newline, rest = (rest + piece).rpartition("\n")
-        if len(rest) > CHUNK:
+        if max(len(rest), (lines + newline).find("\n")) > CHUNK:
             raise LhmcError(f"{source} has a line of over {CHUNK} characters; give a row a line")
         if newline:
             yield lines + newline

@@ -33,6 +33,7 @@ def to_number(text: str) -> float | None:
         return None
 
 
+@lru_cache(2**16)
 def loose(name: str) -> str:
     """A name without what people vary in typing it."""
     return re.sub(r"(?<=[^\W_])[ _-](?=[^\W_])", "", unicodedata.normalize("NFC", name).casefold())
@@ -110,6 +111,7 @@ class Hints:
     missing: bool = False  # nan marks a value that was not measured
     no_chain: str | None = None  # why the rows are no Markov chain
     record: str | None = None  # the pattern of a log's lines, whose words may hold numbers too
+    patterns: tuple[str, ...] = ()  # for --match, which read its log the same way
     axes: str | None = None  # of its arrays, unless the user names them
     # How far a named quantity moves with one deviation of each input from outside the chain.
     external: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -133,6 +135,8 @@ class Table:
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names of its columns
     # Where a row is, for the columns that do not come from the lines of ``line_of``.
     where_column: Mapping[str, Callable[[int], str]] = field(default_factory=dict)
+    # The columns as they were when their loose names were listed, their number, and that list.
+    _spellings: tuple = field(default=(None, 0, None), init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -178,13 +182,18 @@ class Table:
         """The column with this name, else in any letter case and with any spacing: A_err, a err."""
         if name in self.columns:
             return name
-        return _spellings(tuple(self.columns)).get(loose(name))
+        if self._spellings[0] is not self.columns or self._spellings[1] != len(self.columns):
+            spelled = {loose(own): own for own in reversed(self.columns)}
+            self._spellings = self.columns, len(self.columns), spelled
+        return self._spellings[2].get(loose(name))
 
     def has(self, *names: str) -> bool:
         return all(self.find(name) is not None for name in names)
 
     def pick(self, key: str) -> str:
         """The column that a user means by a name, or by a number counted from 1."""
+        if key in self.columns:
+            return key
         found = self.find(key) or self.find(key := key.strip())
         place = key.removeprefix("col")
         found = found or self.aliases.get(f"col{place}")
@@ -224,6 +233,12 @@ class Table:
         numbers = sum(to_number(cell) is not None for cell in sample)
         return numbers > 0 and 5 * numbers >= sum(map(bool, sample))
 
+    def is_text(self, name: str) -> bool:
+        """Whether a key would lose something as numbers: a word, or the zeros of 007."""
+        column = self.columns[name]
+        labels = filter(None, column.labels) if isinstance(column, Coded) else ()
+        return any(to_number(label) is None or is_padded(label) for label in labels)
+
     def floats(self, name: str, rows: Rows = slice(None)) -> np.ndarray:
         """The column as floats, with nan for any cell that is not a number."""
         column = self.columns[self.pick(name)]
@@ -258,6 +273,8 @@ class Table:
     def groups(self, names: Iterable[str]) -> list[Rows]:
         """The rows that agree in these columns, in order of first appearance."""
         columns = [self.columns[self.pick(name)] for name in names]
+        if not columns:
+            return [slice(0, len(self))]
         keys = [column.codes if isinstance(column, Coded) else column for column in columns]
         changes = np.zeros(max(len(self) - 1, 0), bool)
         for key in {id(key): key for key in keys}.values():
@@ -276,17 +293,12 @@ class Table:
         return [_union(starts[stretches], stops[stretches]) for stretches in found]
 
 
-@lru_cache(8)
-def _spellings(names: tuple[str, ...]) -> dict[str, str]:
-    return {loose(name): name for name in reversed(names)}
-
-
 def _identities(column: Column, rows: np.ndarray) -> np.ndarray:
     """Small integers that are equal where the cells are, taking 16.0 as 16 and LEX as lex."""
     if isinstance(column, Coded):
         numbers = map(to_number, column.labels)
         same = [
-            loose(label) if x is None else repr(x)
+            loose(label) if x is None or is_padded(label) else repr(x)
             for label, x in zip(column.labels, numbers, strict=True)
         ]
         values = coded(same).codes[column.codes[rows]]
@@ -312,12 +324,19 @@ def listing(items: Sequence[object], most: int = 12) -> str:
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
+def is_padded(cell: str) -> bool:
+    """007 is a name, though it spells a number."""
+    return len(cell) > 1 and cell[0] == "0" and cell.isdecimal()
+
+
 def typed(text: str) -> str | int | float:
     """A cell that is passed on, as the number it spells if it spells one."""
     value = to_number(text)
     if value is None or not math.isfinite(value):
         return text
-    return int(text) if text.strip().lstrip("+-").isdecimal() else value
+    if not (digits := text.strip().lstrip("+-")).isdecimal():
+        return value
+    return text if is_padded(digits) else int(text)
 
 
 def unique_names(names: Sequence[str]) -> list[str]:
@@ -337,6 +356,12 @@ def from_records(source: str, records: Sequence[Mapping[str, Any]]) -> Table:
 
 
 def as_column(array: np.ndarray, name: str, source: str) -> Column:
+    if isinstance(array, np.ma.MaskedArray):
+        array = (
+            np.ma.filled(array.astype(float), np.nan)
+            if array.dtype.kind in "fiub"
+            else array.filled("")
+        )
     if array.dtype.kind in "OSU":
         cells = array.tolist()
         return coded(

@@ -1,5 +1,7 @@
 """How the tools and Python ask for files to be read."""
 
+from collections.abc import Sequence
+
 from lhmc_cli import feedback
 from lhmc_cli.errors import UsageError
 from lhmc_cli.streams.options import DEFAULT_LIMIT, ReadOptions, parse_size
@@ -12,14 +14,19 @@ def read_options(
     encoding: str | None = None,
     decimal: str | None = None,
     table: str | None = None,
+    match: Sequence[str] | None = None,
+    binary: str | None = None,
     *,
     series: bool = False,
 ) -> ReadOptions:
     mark = {".": "point", ",": "comma"}.get(decimal or "", decimal)
     if mark not in (None, "point", "comma"):
         raise UsageError(f"--decimal takes point or comma, not '{decimal}'")
+    if (match or binary is not None) and (table is not None or (match and binary is not None)):
+        raise UsageError("--match, --binary and --table each say what to read; give one of them")
     limit = parse_size(max_size or DEFAULT_LIMIT)
-    return ReadOptions(limit, encoding, mark, frozenset(map(loose, KNOWN)), series, table)
+    known = frozenset(map(loose, KNOWN))
+    return ReadOptions(limit, encoding, mark, known, series, table, tuple(match or ()), binary)
 
 
 def once_each(tables: list[Table]) -> list[Table]:

@@ -1,15 +1,18 @@
 """--where: the rows in which a column has one of some values, or lies in a range."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.streams.table import Coded, Table, coded, to_number
+from lhmc_cli.streams.table import Coded, Table, coded, is_padded, to_number
 from lhmc_cli.tables.indices import INDICES, WHOLE, indexed
 
+_ITEMS = re.compile(r",(?![^\[(]*[\])])")  # a name may hold commas, within brackets
 _CLOSE = 1e-12  # so that 0.3 finds 0.1 + 0.2
 
 
@@ -25,7 +28,7 @@ def _range(value: str) -> tuple[float, float] | None:
 
 def _matching(table: Table, name: str, text: str) -> np.ndarray:
     column, keep = table.columns[table.pick(name)], np.zeros(len(table), bool)
-    for value in {text, *(own.strip() for own in text.split(","))}:
+    for value in {text, *(own.strip() for own in _ITEMS.split(text))}:
         if isinstance(column, Coded):
             exact = value in column.labels
             same = [
@@ -35,7 +38,9 @@ def _matching(table: Table, name: str, text: str) -> np.ndarray:
             keep |= np.array(same)[column.codes]
         elif column.dtype == bool:
             keep |= column == {"true": 1, "false": 0}.get(value.casefold())
-        if ends := _range(value):
+        if (ends := _range(value)) and not (
+            isinstance(column, Coded) and exact and is_padded(value)
+        ):
             low, high = (
                 end + side * _CLOSE * abs(end) if math.isfinite(end) else end
                 for end, side in zip(ends, (-1, 1), strict=True)
@@ -73,6 +78,19 @@ def selected(tables: list[Table], conditions: Sequence[str]) -> list[Table]:
         ]
         if not any(len(table) for table in taken if _has(table, name)):
             raise LhmcError(f"no row of {tables[0].source} has {condition}; check --where")
+        having = [table for table in tables if _has(table, name)]
+        items = (
+            []
+            if any(
+                text in coded(t.columns[t.pick(name)]).labels
+                for t in having
+                if not t.is_numeric(t.pick(name))
+            )
+            else _ITEMS.split(text)
+        )
+        for item in items if len(items) > 1 else ():
+            if not any(len(_rows(table, name, item)) for table in having):
+                feedback.warn(f"no row has {name}={item.strip()}; check --where")
         tables = [table for table in taken if len(table)]
     return tables
 

@@ -56,7 +56,9 @@ def test_gaps_are_cut_and_duplicates_named():
     assert doubled.column("A") == pytest.approx([estimate(X).A])
     restarted = run("lhmc-acf", table("traj,x", again, np.r_[X[:997], 1, 2, 3, X[997:]]))
     assert restarted.column("A") == pytest.approx([estimate(X).A]) and "restart" in restarted.err
-    fails("lhmc-acf", "line 1002: duplicate traj 0", table("traj,x", np.r_[:1000, :1000], X))
+    twice = table("traj,x", np.r_[:1000, :1000], X)
+    assert run("lhmc-acf", twice).column("mean") == pytest.approx(X.reshape(2, -1).mean(axis=1))
+    fails("lhmc-acf --by none", "line 1002: duplicate traj 0", twice)
 
 
 def test_discard():

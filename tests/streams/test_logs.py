@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lhmc_cli.streams.logs import patterns
-from lhmc_cli.streams.logs.patterns import Text
+from lhmc_cli.streams.logs import masks
+from lhmc_cli.streams.logs.masks import Text
 from tests.cases import ar1
 from tests.tools import INPUTS, call, refuses
 
@@ -180,9 +180,9 @@ WORDS = st.sampled_from([" ", ", ", " x=", " (", ") ", " : ", " <e> ", "]["])
 
 @given(st.lists(st.lists(st.tuples(WORDS, NUMBERS), min_size=1, max_size=5), min_size=1))
 def test_masks_against_a_regular_expression(lines):
-    patterns._PIECE, before = 16, patterns._PIECE
+    masks._PIECE, before = 16, masks._PIECE
     text = Text("\n".join("".join(map("".join, line)) for line in lines))
-    patterns._PIECE = before
+    masks._PIECE = before
     for i, line in enumerate(lines):
         assert text.mask(i) == re.sub(" +", " ", "".join(f"{words}0" for words, _ in line)).strip()
         cells = [text.spelled(np.array([i]), place)[0].decode() for place in range(len(line))]

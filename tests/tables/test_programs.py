@@ -66,7 +66,7 @@ def test_interleaved_series_are_never_pooled_in_silence():
     assert call("lhmc-acf blocks --by T").column("n").tolist() == [300, 300]
     assert "mixed" not in call("lhmc-acf blocks --by none").out
     np.savetxt("twice", np.c_[np.r_[:300, :300], X], header="step x")
-    refuses("lhmc-acf twice", "--by repeat")
+    assert call("lhmc-acf twice").column("run").tolist() == [1, 2]
     assert call("lhmc-acf twice --by repeat").column("mean") == pytest.approx(
         X.reshape(2, -1).mean(1)
     )

@@ -20,7 +20,7 @@ from lhmc_cli.analysis.fits.scaling import (
 )
 from lhmc_cli.analysis.fits.splines import SplineFit, basis, knots_of
 from lhmc_cli.analysis.series import as_numbers
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, public
 from lhmc_cli.feedback import bracketed
 
 _MARGIN = 8  # in AIC, by which a collapse must do better than no transition
@@ -146,6 +146,7 @@ def critical_point(data: Data, known: Known, corrected: bool) -> Collapse:
     return found if corrected else with_drift(data, known, found)
 
 
+@public
 def collapse(
     x: np.ndarray | Sequence[float],
     size: np.ndarray | Sequence[float],

@@ -12,7 +12,7 @@ from lhmc_cli.analysis.fits.models import ABSCISSAS, DECAYS, model_of
 from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.analysis.fits.spectrum import Wanted, spectrum
 from lhmc_cli.analysis.series import as_numbers
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, public
 
 
 def _noise(y: np.ndarray, yerr: Any, covariance: Any, dof: float) -> Noise | None:
@@ -27,6 +27,7 @@ def _noise(y: np.ndarray, yerr: Any, covariance: Any, dof: float) -> Noise | Non
     return noise.resolved(y) if noise and noise.sigma.shape == y.shape else noise
 
 
+@public
 def fit(
     x: np.ndarray | Sequence[float] | Mapping,
     y: np.ndarray | Sequence[float],

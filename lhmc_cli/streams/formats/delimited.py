@@ -1,18 +1,29 @@
 """Any other text: rows of cells, with or without a header, alone or inside a log."""
 
 import re
+from collections import Counter
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.logs.read import Log
+from lhmc_cli.streams.logs import read as logs
+from lhmc_cli.streams.logs.guess import Log
+from lhmc_cli.streams.logs.masks import NUMBER, Text
 from lhmc_cli.streams.logs.records import Record
+from lhmc_cli.streams.options import check_width
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table
 from lhmc_cli.streams.text.lines import is_comment, number_like, split
 from lhmc_cli.streams.text.parser import parse, parse_lines
 
 _BRACKETS = re.compile(r"\([^()]*\)")
+_SIGN_APART = re.compile(r" ([-+]) +(\d[\d.]*+(?:[eE][-+]?\d+)?) ?\*? ?[ijI]\b")
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_LONE_PAIR = re.compile(r"(?<![\d,(\[])\d+,\d\d+(?![\d)\]]|,\d)")
 _WIDE = 200  # characters in a line
 _ENOUGH = 20  # lines of a wide table, to tell it from a log
+_EVEN = 0.7  # the share of a table's lines that have one width
 _GROWTH = 2  # times its size, that a log takes to hold with the places of its numbers
 
 
@@ -20,29 +31,87 @@ def matches(source: Source) -> bool:
     return True
 
 
+def _whole(source: Source) -> str:
+    """With each complex number in one piece, so that its sign is not taken for a word."""
+    text = source.text(_GROWTH)
+    if _SIGN_APART.search(source.opening):
+        text = _SIGN_APART.sub(r"\1\2i", text)
+    return text
+
+
+def _pointed(source: Source, text: str) -> str:
+    return _DECIMAL_COMMA.sub(".", text) if source.options.decimal == "comma" else text
+
+
+def stated(source: Source) -> Table:
+    text = Text(_pointed(source, source.text(_GROWTH, lines=True)))
+    check_width(source.name, max(mask.count(NUMBER) for mask in text.masks))
+    return logs.stated(source, text)
+
+
+def _check_commas(source: Source, log: Log) -> None:
+    """A log's 0,5 is one number or two, unless some other number has a point."""
+    lines = [log.text.line(own.rows[0]) for own in log.found if isinstance(own, Record)]
+    paired = next(filter(None, map(_LONE_PAIR.search, lines)), None)
+    if (
+        paired
+        and not source.options.decimal
+        and not any(re.search(r"\d\.\d", own) for own in lines)
+    ):
+        raise LhmcError(
+            f"{source}: '{paired[0]}' may be one number or two; "
+            "say which with --decimal comma or --decimal point"
+        )
+
+
 def read(source: Source) -> Table:
     lines = source.opening.split("\n")[:-1]
-    separator = _separator(lines)
+    check_width(
+        source.name, max((len(own.split()) for own in lines if len(own) > _WIDE), default=0)
+    )
+    separator, unasked = _separator(lines), source.options.table is None
     if len(source.opening) > _WIDE * len(lines) and separator:
         lines = lines[:_ENOUGH]
-    opening, unasked = Log("\n".join([*lines, ""]), separator), source.options.table is None
-    if opening.uniform and opening.bare and unasked:
-        return parse(source)
-    text = source.text(_GROWTH)
-    log = Log(text, separator)
+    sample = "\n".join([*lines, *source.later_lines(), ""])
+    log = Log(sample, separator)
+    if log.uniform and log.bare and unasked and not _SIGN_APART.search(sample[: 2**16]):
+        return _with_patterns(parse(source), log)
+    text = _whole(source)
+    log = log if text == sample else Log(text, separator)
     worded = all(isinstance(own, Record) or own.tag for own in log.found)
-    if not log.found or (log.uniform and worded and unasked):
-        try:
-            return parse_lines(source, text.split("\n"))
-        except LhmcError:  # its other lines fit no table
-            if not log.found:
-                raise
-    return log.read(source)
+    if not log.found or (log.uniform and (worded or log.bare) and unasked):
+        with suppress(LhmcError) if log.found else nullcontext():  # its other lines fit no table
+            with feedback.held() as release:
+                table = parse_lines(source, text.split("\n"))
+            if not log.found or not worded or log.is_all_in(table):
+                release()
+                return _with_patterns(table, log)
+    if source.options.decimal == "comma" and not log.sections.tables:
+        log = Log(_pointed(source, text), None)
+    _check_commas(source, log)
+    return logs.guessed(source, log)
+
+
+def _with_patterns(table: Table, log: Log) -> Table:
+    """Rows with words in them can be stated as patterns too."""
+    if log.separator or not any(isinstance(own, Record) or own.tag for own in log.found):
+        return table
+    return replace(table, hints=replace(table.hints, patterns=tuple(log.patterns)))
+
+
+def _heads(line: str, widths: Counter[int]) -> bool:
+    return line.count("\t") in widths and "\t" in line and not any(map(number_like, line.split()))
+
+
+def _drawn(lines: list[str]) -> list[str]:
+    """Evenly, but in stretches, since a stride may be that of a log's records."""
+    starts = range(0, len(lines), max(_ENOUGH, len(lines) // 4))
+    return [line for start in starts for line in lines[start : start + _ENOUGH]]
 
 
 def _separator(lines: list[str]) -> str | None:
     """The first mark that sets numbers apart in most rows. Commas may be decimal points."""
-    sample = (line[:_WIDE] for line in lines[:: 1 + len(lines) // _ENOUGH // 3])
+    sample = (line[:_WIDE] for line in lines[:_ENOUGH] + _drawn(lines[_ENOUGH:]))
     rows = [
         _BRACKETS.sub("", line)
         for line in sample
@@ -56,7 +125,15 @@ def _separator(lines: list[str]) -> str | None:
         tight = " " not in line.replace(f"{mark} ", "").strip()
         return mark in line and numbers(line, mark) > (0 if tight else numbers(line, None))
 
+    def tabular(mark: str) -> bool:
+        """A log has words among its numbers, and lines of several widths."""
+        worded = 2 * sum(not number_like(split(line, mark)[0] or "0") for line in rows) > len(rows)
+        widths = Counter(len(split(line, mark)) - 1 for line in rows if len(line) < _WIDE - 1)
+        if worded and mark == "\t" and not any(_heads(line, widths) for line in lines[:_ENOUGH]):
+            return False  # its tabs are blanks like any other
+        return not worded or max(widths.values(), default=0) >= _EVEN * widths.total()
+
     for mark in ";,|":
         if 2 * sum(separates(mark, line) for line in rows) > len(rows):
-            return mark
-    return "\t" if 2 * sum("\t" in line for line in rows) > len(rows) else None
+            return mark if tabular(mark) else None
+    return "\t" if 2 * sum("\t" in line for line in rows) > len(rows) and tabular("\t") else None

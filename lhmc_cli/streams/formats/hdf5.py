@@ -1,5 +1,6 @@
 """HDF5, through h5py: ArviZ's netCDF, emcee's backend, or any group of arrays."""
 
+import re
 from typing import Any
 
 from lhmc_cli.errors import LhmcError
@@ -8,13 +9,13 @@ from lhmc_cli.streams.formats.netcdf import draws
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table, listing
 
+_SIGNATURE, _PLACES = b"\x89HDF\r\n\x1a\n", (0, *(2**k for k in range(9, 31)))
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def matches(source: Source) -> bool:
-    return any(
-        source.head.startswith(b"\x89HDF\r\n\x1a\n", place) for place in (0, 512, 1024, 2048)
-    )
+    """The signature may come after a user's block, of 512 bytes times any power of 2."""
+    return any(source.peek(place, len(_SIGNATURE)) == _SIGNATURE for place in _PLACES)
 
 
 def read(source: Source) -> Table:
@@ -34,6 +35,8 @@ def read(source: Source) -> Table:
                     groups.setdefault(group or "/", {})[name] = item
 
             file.visititems(visit)
+            if source.options.table is None and (joined := _side_by_side(groups)):
+                groups = {"/": joined}
             names = list(groups)
             usual = names.index("posterior") if "posterior" in names else None
             name = names[source.choose([(n, listing(list(groups[n]), 3)) for n in names], usual)]
@@ -45,6 +48,19 @@ def read(source: Source) -> Table:
         raise
     except (OSError, KeyError, RuntimeError, ValueError, TypeError):
         raise source.damaged("HDF5") from None
+
+
+def _side_by_side(groups: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
+    """Where each quantity has a group with one series in it, those under the groups' names."""
+    shapes = {(name, own.shape) for group in groups.values() for name, own in group.items()}
+    paths = [path.rpartition("/") for path in groups]
+    numbered = len({re.sub(r"\d+", "", name) for _, _, name in paths}) == 1  # as runs or chains are
+    if len(shapes) > 1 or numbered or len({parent for parent, _, _ in paths}) > 1:
+        return None
+    return {
+        name: next(iter(own.values()))
+        for (*_, name), own in zip(paths, groups.values(), strict=True)
+    }
 
 
 def _group(source: Source, attributes: Any, datasets: dict[str, Any]) -> Table:
@@ -63,5 +79,12 @@ def _group(source: Source, attributes: Any, datasets: dict[str, Any]) -> Table:
         for name, own in datasets.items()
     }
     return netcdf.variables(
-        source, {name: netcdf.unpacked(own[()], own.attrs) for name, own in datasets.items()}, axes
+        source,
+        {name: netcdf.unpacked(own[()], own.attrs, _fill(own)) for name, own in datasets.items()},
+        axes,
     )
+
+
+def _fill(dataset: Any) -> bool:
+    """Whether netCDF wrote it, and filled it first. In plain HDF5 no integer is special."""
+    return dataset.dtype.kind in "iu" and dataset.fillvalue == netcdf.default_fill(dataset.dtype)

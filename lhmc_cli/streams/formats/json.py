@@ -68,7 +68,7 @@ def _table(source: Source, value: list | dict) -> Table:
         return _columns(source, {to_text(value["name"]): value["data"]})
     if "schema" in value and isinstance(value.get("data"), list):
         return _table(source, value["data"])
-    if _is_index(value):
+    if _is_index(value) and not _is_pandas_default(value):
         return _table(source, list(value.values()))
     lists = dict(_lists(value))
     records = [name for name, own in lists.items() if isinstance(own[0], dict)]
@@ -87,6 +87,15 @@ def _is_index(value: dict) -> bool:
         return False
     labels = all(map(_LABEL.fullmatch, value))
     return len(value) > max(widths) * (1 if labels else _TALL) and (labels or len(value) > _MANY)
+
+
+def _is_pandas_default(value: dict) -> bool:
+    """Numbers label both levels. pandas puts columns outside, unless it is told otherwise; only
+    far more of them than of the inner ones speak against that.
+    """
+    first = next(iter(value.values()))
+    numbered = isinstance(first, dict) and all(map(str.isdecimal, [*value, *first]))
+    return numbered and len(value) <= _TALL * len(first)
 
 
 def _flat(value: Any, name: str = "") -> dict[str, Any]:

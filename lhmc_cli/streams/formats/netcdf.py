@@ -13,7 +13,14 @@ from lhmc_cli.streams.options import check_width
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Column, Hints, Table, as_real_columns
 
-_DEFAULT_FILL = 9.969209968386869e36  # what a float that was never written holds
+# What a value that was never written holds. A byte has no such value, as all 256 may be data.
+_FILLS = {"i2": -32767, "i4": -(2**31) + 1, "i8": -(2**63) + 2}
+_FILLS |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
+_FLOAT_FILL = 9.969209968386869e36
+
+
+def default_fill(dtype: np.dtype) -> float | None:
+    return _FLOAT_FILL if dtype.kind == "f" else _FILLS.get(dtype.str[1:])
 
 
 def matches(source: Source) -> bool:
@@ -29,12 +36,15 @@ def read(source: Source) -> Table:
         found = netcdf_file(source.seekable(), mmap=False).variables
     except (ValueError, TypeError, IndexError, KeyError, MemoryError):
         raise source.damaged("netCDF") from None
-    arrays = {name: unpacked(own.data, vars(own)) for name, own in found.items()}
+    arrays = {name: unpacked(own.data, vars(own), True) for name, own in found.items()}
     return variables(source, arrays, {name: own.dimensions for name, own in found.items()})
 
 
-def unpacked(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """The values that are meant, by the CF conventions. Those that are missing are masked."""
+def unpacked(stored: np.ndarray, attributes: Mapping[str, Any], filled: bool) -> np.ndarray:
+    """The values that are meant, by the CF conventions. Those that are missing are masked.
+
+    Unless it was ``filled`` as netCDF does, every integer counts as written.
+    """
     if stored.dtype.kind not in "fiu":
         return stored
 
@@ -42,13 +52,19 @@ def unpacked(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
         given = np.ravel(attributes.get(name, default))
         return given if given.dtype.kind in "fiu" else np.array(default)
 
-    marks = np.r_[numbers("_FillValue", _DEFAULT_FILL), numbers("missing_value")]
+    fill = default_fill(stored.dtype) if filled or stored.dtype.kind == "f" else None
+    unsigned = attributes.get("_Unsigned") in ("true", b"true") and stored.dtype.kind == "i"
+    marks = np.r_[numbers("_FillValue"), numbers("missing_value")]
     missing = np.isin(stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks)
+    if fill is not None and not len(numbers("_FillValue")):
+        missing |= stored == stored.dtype.type(fill)
     missing |= np.isnan(stored) & np.isnan(marks).any()
-    if attributes.get("_Unsigned") in ("true", b"true") and stored.dtype.kind == "i":
-        stored = stored.view(stored.dtype.str.replace("i", "u"))
     low, high = np.resize(numbers("valid_range", -np.inf, np.inf), 2)
-    missing |= (stored < numbers("valid_min", low)[0]) | (stored > numbers("valid_max", high)[0])
+    ends = np.array([numbers("valid_min", low)[0], numbers("valid_max", high)[0]], float)
+    if unsigned:  # its range is stored in the signed type too
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
+        ends += np.where(ends < 0, 2.0 ** (8 * stored.itemsize), 0)
+    missing |= (stored < ends[0]) | (stored > ends[1])
     if "scale_factor" in attributes or "add_offset" in attributes:
         stored = stored * float(numbers("scale_factor", 1)[0]) + float(numbers("add_offset", 0)[0])
     return np.ma.masked_array(stored, missing) if missing.any() else stored

@@ -20,6 +20,7 @@ _HEADINGS = re.compile(
 )
 _WEIGHT = re.compile(r"(edge[_ ]?)?(weights?|w|value|strength)", re.I)
 _BARE_COUNTS = 0.5  # how odd a line of counts is, so that a format that is meant to have one wins
+_NO_NODE = ("NA", "NaN", "nan", "None", "null", "")
 Edge = tuple[str, str, float]
 
 
@@ -94,7 +95,12 @@ def _counted(lines: Lines, weight: str | None) -> Graph | None:
 
 
 def _listed(
-    lines: Lines, rows: Iterable[Line], header: list[str] | None, weight: str | None, size: int = 0
+    lines: Lines,
+    rows: Iterable[Line],
+    header: list[str] | None,
+    weight: str | None,
+    size: int = 0,
+    form: str = "",
 ) -> Graph:
     rows = iter(rows)
     opening = list(islice(rows, 1))
@@ -105,14 +111,14 @@ def _listed(
     cells = opening[0][1] if opening and header else []
     words = {k for k, cell in enumerate(cells) if lines.weight(cell) is None}
     used = _columns(lines, names, header is not None, words, weight)
-    graph = from_edges(lines, _edges(lines, opening, rows, len(names), used), size)
+    graph = from_edges(lines, _edges(lines, opening, rows, len(names), used), size, form=form)
     doubtful = weight is None and len(used) > 2 and not lines.attributes
     if doubtful and not _WEIGHT.fullmatch(names[used[2]]) and np.any(graph.weights.data != 1):
         warning = (
             f"the edges are weighted by {names[used[2]]}; give --graph-weight {names[used[2]]} "
             "if that is meant, or --graph-weight none"
         )
-        return replace(graph, warnings=[warning])
+        return replace(graph, warnings=[*graph.warnings, warning])
     return graph
 
 
@@ -154,16 +160,27 @@ def _edges(
                     f"{lines.where(number)}: an edge is two nodes, and a weight on every line or "
                     "on none; mend that, or if this is no list of edges name its --graph-format"
                 )
+            if not all(cells[k] for k in used[:2]) and weight:
+                raise LhmcError(
+                    f"{lines.where(number)} lacks a node, as a row of totals does; remove it"
+                )
             yield cells[used[0]], cells[used[1]], weight
 
 
 def from_edges(
-    lines: Lines, listed: Iterable[Edge], size: int = 0, lone: Iterable[str] = ()
+    lines: Lines, listed: Iterable[Edge], size: int = 0, lone: Iterable[str] = (), form: str = ""
 ) -> Graph:
-    """Each edge once, or each from both ends. ``size`` is the stated number of nodes, if any."""
+    """Each edge once, or each from both ends. ``size`` is the stated number of nodes, if any.
+
+    In the ``form`` dimacs an arc may come twice, and in gwt a node without edges has no line.
+    """
     nodes: dict[str, int] = {}
     ends, values = array.array("q"), array.array("d")
+    warnings: list[str] = []
     for start, stop, weight in listed:
+        if stop in _NO_NODE and not weight:  # how a table says that a node has no neighbour
+            nodes.setdefault(start, len(nodes))
+            continue
         ends.append(nodes.setdefault(start, len(nodes)))
         ends.append(nodes.setdefault(stop, len(nodes)))
         values.append(weight)
@@ -171,12 +188,22 @@ def from_edges(
         nodes.setdefault(name, len(nodes))
     if not nodes:
         raise LhmcError(f"{lines.source} lists no edges; check the file")
-    places, names = _numbered(lines, list(nodes), size)
+    if missing := [name for name in _NO_NODE if name in nodes]:
+        warnings.append(
+            f"'{missing[0]}' is taken as a node; if it means none, give that row the weight 0"
+        )
+    unnamed = range(size - len(nodes) if form == "gwt" and size <= 2 * len(nodes) else 0)
+    places, names = _numbered(lines, list(nodes), size, [f"island {k + 1}" for k in unnamed])
     pairs = places[np.array(ends, int).reshape(-1, 2)]
     loops = pairs[:, 0] == pairs[:, 1]  # they are no part of a Laplacian
     (i, j), weights, count = pairs[~loops].T, np.array(values)[~loops], len(names)
-    keys, times = np.unique(i * count + j, return_counts=True)
-    if np.any(times > 1):
+    keys, firsts, times = np.unique(i * count + j, return_index=True, return_counts=True)
+    if form == "dimacs" and np.any(times > 1):
+        warnings.append(
+            f"{len(i) - len(keys)} arcs are parallel to others; the first of each counts"
+        )
+        i, j, weights = i[firsts], j[firsts], weights[firsts]
+    elif np.any(times > 1):
         a, b = divmod(int(keys[np.argmax(times)]), count)
         raise LhmcError(
             f"{lines.source} lists the edge from {names[a]} to {names[b]} twice; remove one"
@@ -186,10 +213,12 @@ def from_edges(
     isolated = 0 if size else count - len(nodes)
     notes = [f"{isolated} of the numbers up to {names[-1]} have no edge, and are isolated nodes"]
     odd = int(loops.any()) + bool(isolated)
-    return Graph(sparse(count, i, j, weights), names, odd, notes * bool(isolated))
+    return Graph(sparse(count, i, j, weights), names, odd, notes if isolated else [], warnings)
 
 
-def _numbered(lines: Lines, nodes: list[str], size: int) -> tuple[np.ndarray, Sequence[object]]:
+def _numbered(
+    lines: Lines, nodes: list[str], size: int, islands: list[str]
+) -> tuple[np.ndarray, Sequence[object]]:
     """Whole numbers that count from 0 or 1 give the order. Other names are as they appear."""
     values = np.array([to_number(name) for name in nodes], float)
     low, high = min(values.min(), 1) if size else values.min(), values.max()
@@ -197,14 +226,19 @@ def _numbered(lines: Lines, nodes: list[str], size: int) -> tuple[np.ndarray, Se
     if counting and (high < low + size if size else high <= 2 * len(nodes)):
         lines.source.check_size(32.0 * size)
         return values.astype(int) - int(low), range(int(low), int(low + size if size else high + 1))
-    if size not in (0, len(nodes)):
+    if size not in (0, len(nodes) + len(islands)):
         raise LhmcError(f"{lines.source} has the count {size} but {len(nodes)} nodes; mend one")
-    return np.arange(len(nodes)), nodes
+    return np.arange(len(nodes)), [*nodes, *islands]
 
 
 def stated_size(first: list[str]) -> int | None:
-    """From a line that is the number of nodes, or GeoDa's: 0, that number, a name and a key."""
-    geoda = first[0] == "0" and (len(first) > 3 or len(first) == 3 and not number_like(first[2]))
+    """From a line that is the number of nodes, or GeoDa's: a flag, that number and two names."""
+    worded = not all(map(number_like, first[2:]))
+    geoda = (
+        first[0] in ("0", "1")
+        and len(first) > 2
+        and (worded or (first[0] == "0" and len(first) > 3))
+    )
     size = counts(first[1:2] if geoda else first)
     return size[0] if size and len(size) == 1 and size[0] else None
 
@@ -213,10 +247,11 @@ def gwt(lines: Lines, weight: str | None) -> Iterator[Graph]:
     size = stated_size(lines.first[1])
     if size is None:
         raise LhmcError(f"{lines.source} must begin with its number of nodes")
-    graph = _listed(lines, lines.below_first(), None, weight, size)
-    if graph.odd:
+    headed = len(lines.first[1]) > 2  # a bare count is too little to tell it by
+    graph = _listed(lines, lines.below_first(), None, weight, size, "gwt" if headed else "")
+    if graph.odd and not headed:
         raise LhmcError(f"{lines.source} links a node to itself; remove that line")
-    yield graph
+    yield replace(graph, odd=0)  # a kernel weights each node with itself
 
 
 def dimacs(lines: Lines, weight: str | None) -> Iterator[Graph]:
@@ -226,8 +261,6 @@ def dimacs(lines: Lines, weight: str | None) -> Iterator[Graph]:
     if not stated or len(stated) != 2:
         raise LhmcError(f"{lines.source} must begin with p, a word and the two counts")
     rows = [(number, cells[1:]) for number, cells in lines if cells[0] not in ("c", "p", "n")]
-    if len(rows) not in (stated[1], 2 * stated[1], stated[1] / 2):
+    if len(rows) not in (stated[1], 2 * stated[1]):
         raise LhmcError(f"{lines.source} has the count {stated[1]} but {len(rows)} edges; mend one")
-    yield _listed(
-        lines, rows, None, weight or ("3" if rows and rows[0][1][2:] else None), stated[0]
-    )
+    yield _listed(lines, rows, None, weight, stated[0], "dimacs")

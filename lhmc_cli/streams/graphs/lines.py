@@ -17,7 +17,17 @@ from lhmc_cli.streams.text.lines import is_blank, number_like, split, with_point
 
 Line = tuple[int, list[str]]  # its number, and its cells
 _OPENING = 200  # lines that show the layout
-_ATTRIBUTES = re.compile(r"[ \t]+\{.*\}[ \t]*$", re.M)  # of an edge, as networkx writes them
+_ATTRIBUTES = re.compile(
+    r"""([ \t]+|[,;] ?)"?\{.*\}"?[ \t]*$""", re.M
+)  # of an edge, as networkx writes them
+_TUPLE = re.compile(r"""\([^()\n]*,[^()\n]*\)""")  # the name of a node of networkx's grids
+_OTHER_FORMATS = {
+    "GML": re.compile(r"(?m)^\s*graph\s*\["),
+    "GraphML": re.compile(r"<graphml\b"),
+    "GEXF": re.compile(r"<gexf\b"),
+    "DOT": re.compile(r"(?m)^\s*(strict\s+)?(di)?graph\b[^\n{]*\s*\{"),
+    "Pajek": re.compile(r"(?im)^\*vertices\b"),
+}
 _WEIGHT = re.compile(r"""['"]weight['"]: *(?:np\.\w+\()?([^,})]+)""")
 
 
@@ -26,6 +36,15 @@ class Lines:
 
     def __init__(self, source: Source) -> None:
         self.source, self.text = source, source.text(4)
+        for name, mark in _OTHER_FORMATS.items():
+            if mark.search(self.text, 0, 2**12):
+                raise LhmcError(
+                    f"{source} is {name}, which is not read; write it as a list of edges"
+                )
+        if _TUPLE.search(self.text, 0, 2**16):
+            self.text = _TUPLE.sub(
+                lambda match: re.sub(r",\s*", "/", match[0]).replace(" ", "_"), self.text
+            )
         self.attributes = bool(_ATTRIBUTES.search(self.text, 0, 2**16))
         if self.attributes:
             self.text = _ATTRIBUTES.sub(_weight_alone, self.text)
@@ -67,7 +86,8 @@ class Lines:
         opening = list(islice(self, _OPENING))
         widths = {len(cells) for _, cells in opening[(len(opening) + 1) // 2 :]}
         for number, cells in opening[:-1]:
-            header = len(cells) + 1 in widths and all(c[0].isdecimal() for _, c in opening[-2:])
+            indexed = len(cells) > 1 and all(own[0].isdecimal() for _, own in opening[-2:])
+            header = indexed and len(cells) + 1 in widths
             if number_like(cells[0]) or len(cells) in widths or cells[0] in ("c", "p") or header:
                 return number
         return opening[-1][0]
@@ -81,7 +101,7 @@ class Lines:
 
 def _weight_alone(attributes: re.Match) -> str:
     weight = _WEIGHT.search(attributes[0])
-    return f" {weight[1] if weight else 1}"
+    return f"{attributes[1][0]}{weight[1] if weight else 1}"
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ def metis(lines: Lines, weight: str | None) -> Iterator[Graph]:
     if not stated or not 2 <= len(stated) <= 4 or set("".join(first[2:3])) - set("01"):
         raise LhmcError(f"{lines.source} must begin with its numbers of nodes and of edges")
     size, edges, form, loads = [*stated, *[0, 0, 0, 1][len(stated) :]]
-    skipped, step = form // 100 + form // 10 % 10 * loads, 1 + form % 10
+    skipped, step = form // 100 + form // 10 % 10 * max(loads, 1), 1 + form % 10
     body = (line for line in islice(io.StringIO(lines.text), number, None) if line[0] != "%")
     rows = [line.split()[skipped:] for line in islice(body, size)]
     entries = sum(map(len, rows)) / step

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from lhmc_cli import feedback
@@ -115,6 +116,8 @@ def _likely(lines: Lines) -> str:
         return "dimacs"
     if edges.stated_size(first) is None:
         return "edges"
+    if len(first) > 2 and all(len(cells) == 3 for _, cells in islice(lines.below_first(), 200)):
+        return "gwt"
     return "gal" if len(second) == 2 and second[1] != "0" else "inla"
 
 

@@ -1,7 +1,7 @@
 """A program's log, read by the patterns of its lines.
 
-Mask the numbers of a line, and what is left is its pattern (``patterns``). A pattern that recurs is
-a record, and each of its numbers is a column. The words before a number name it (``records``), or
-where there are none, a header above the rows does (``sections``). Records that come in step share
-one table (``steps``).
+One ``matcher`` reads the lines that fit some patterns, and those that come in step share a table
+(``steps``). Patterns are stated with --match, or else proposed: from the lines that recur once
+their numbers are masked (``masks``, ``records``), and from the ``labels`` above them. Rows of bare
+numbers under a header are a table within the log (``sections``).
 """

@@ -1,191 +1,171 @@
-"""Whether a text is one plain table, and if it is a log, which of its records to read."""
+"""Reading a log by the patterns that the user states, or by those that its lines suggest."""
 
 import re
+import shlex
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.logs import records
-from lhmc_cli.streams.logs.patterns import NUMBER, Text
+from lhmc_cli.streams.logs.guess import Log, Proposal, numbered, proposals, short
+from lhmc_cli.streams.logs.masks import NUMBER, Text
+from lhmc_cli.streams.logs.matcher import KEY, VALUE, WORD, Matched, Matcher, Pattern, matches
 from lhmc_cli.streams.logs.records import Record
-from lhmc_cli.streams.logs.sections import Section, Sections
+from lhmc_cli.streams.logs.sections import Section
 from lhmc_cli.streams.logs.steps import Lines, in_step
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Table, listing
-from lhmc_cli.streams.text.lines import is_comment, is_message, number_like, split
-from lhmc_cli.streams.text.names import means_time
+from lhmc_cli.streams.table import Hints, Table, listing
+from lhmc_cli.streams.text.lines import is_comment
 from lhmc_cli.streams.text.parser import drop_cut_line
 
-_TITLE = 44  # characters
+_OFFERED = 8  # patterns in a refusal
+_TOLD = 50  # patterns whose near misses are looked for
+_OF_SOLVER = re.compile(
+    r"(?i)flop|\b(m?s|secs?|seconds|time|took|iter\w*|resid\w*|solver|cg|[mg]b)\b"
+)
 
 
-class Log:
-    """``found`` are its tables, and then the records that hold measurements."""
+def pasted(patterns: Iterable[str]) -> str:
+    return " ".join(f"--match {shlex.quote(own)}" for own in patterns)
 
-    def __init__(self, text: str, separator: str | None) -> None:
-        self.text, self.separator = Text(text), separator
-        self.sections = Sections(self.text, separator)
-        self.taken = np.zeros(len(self.text), bool)
-        for table in self.sections.tables:
-            self.taken[table.rows] = self.taken[table.headers] = True
-        self.records = records.records(
-            self.text, self.taken, [own.rows for own in self.sections.tables]
-        )
-        for record in self.records:
-            self.taken[record.rows] = True
-        self.found: list[Section | Record] = [*self.sections.tables]
-        self.found += [record for record in self.records if record.measured]
 
-    @cached_property
-    def uniform(self) -> bool:
-        """Whether all its measurements stand alone in the same cells of lines of one width."""
-        tables, layouts = self.sections.tables, set()
-        if len({table.tag for table in tables}) < len(tables):
-            return False
-        for own in self.found:
-            cells = split(self.text.mask(own.rows[0]), self.separator)
-            layouts.add(tuple(map(number_like, cells)))
-            if isinstance(own, Section):
-                if own.kind[1] < len(cells):
-                    return False
-                continue
-            holders = [cell for cell in cells for _ in range(cell.count(NUMBER))]
-            if not all(_alone(holders[place]) for place in own.measured):
-                return False
-        return len(layouts) <= 1
+def with_advice(error: LhmcError, patterns: Sequence[str]) -> LhmcError:
+    """A refusal of a log, with the patterns from which to state its layout."""
+    if not patterns or "--match" in str(error):
+        return error
+    return type(error)(f"{error}; or state the layout, from {pasted(patterns[:_OFFERED])}")
 
-    @property
-    def bare(self) -> bool:
-        """Whether it has no text but comments and a header, or text that does a table no harm."""
-        untagged = [table for table in self.sections.tables if not table.tag]
-        if not self.found or (self.separator and untagged):
-            return True
-        lines = self.sections.filled
-        lines = lines[~self.taken[lines] & ~self.text.each(is_comment)[lines]]
-        return not np.any(lines < untagged[0].rows[0] if untagged else lines < len(self.text) - 1)
 
-    def read(self, source: Source) -> Table:
-        chosen = self._chosen(source)
-        if len(chosen) > 1:  # a table that never changes is a part of the messages
-            parts = [self._lines(source, own, self._numbered(own)) for own in chosen]
-            kept = [i for i, own in enumerate(parts) if own.measured] or [0]
-            chosen, parts = [chosen[i] for i in kept], [parts[i] for i in kept]
-        else:
-            parts = [self._lines(source, chosen[0], True)]
-        used = sum(len(own.rows) + len(getattr(own, "headers", ())) for own in chosen)
-        lines = self.sections.filled
-        if (skipped := int(np.sum(~self.text.each(is_comment)[lines])) - used) > 0:
-            feedback.note(f"{source}: skipped {skipped} line{'s' * (skipped > 1)} of other text")
-        if idle := [f"'{_short(own.title)}'" for own in self.records if not own.measured]:
-            feedback.note(
-                f"{source}: the numbers in {listing(idle, 3)} only count, or never change"
+def _lines(source: Source, text: Text, found: Matched, title: str, stated: bool) -> Lines:
+    """Without a last line that has no newline and may have lost digits."""
+    last, flags = len(text) - 1, tuple[str, ...]()
+    if found.rows[-1] == last and len(found.rows) > 2 and text.mask(last).endswith(NUMBER):
+        rows = found.rows[text.ids[found.rows] == text.ids[last]]
+        sizes = np.char.str_len(text.spelled(rows, text.mask(last).count(NUMBER) - 1))
+        if len(rows) > 1 and sizes[-1] < sizes[:-1].min():
+            flags = drop_cut_line(source.name, last + 1, source.options)
+            found = found.take(np.arange(len(found.rows) - 1))
+    lines = found.rows
+    table = Table(source.name, found.columns, lambda row: int(lines[row]) + 1, flags=flags)
+    keys = found.keys
+    if keys and len(table.groups(keys)) == len(table) > 2:  # then one of them counts the steps
+        counter = max(keys, key=lambda key: len(table.groups([key])))
+        keys = tuple(key for key in keys if key != counter or not table.is_numeric(key))
+    return Lines(replace(table, hints=Hints(by=keys)), lines, title, stated)
+
+
+def _as_one(tables: list[Table], patterns: Sequence[str]) -> Table:
+    first, *rest = (replace(t, hints=replace(t.hints, patterns=tuple(patterns))) for t in tables)
+    return replace(first, siblings=rest)
+
+
+def stated(source: Source, text: Text) -> Table:
+    patterns, matcher = list(map(Pattern, source.options.match)), Matcher(text)
+    if not any(own.values for own in patterns):
+        raise UsageError("--match needs a pattern that takes a number, as 'plaq = {plaq}'")
+    found, taken = matches(matcher, patterns), np.zeros(len(text), bool)
+    names = {name for own in found for name in own.columns}
+    for own in found:
+        taken[own.rows] = True
+    for pattern in patterns:
+        if not {own.name for own in pattern.fields if own.kind in (VALUE, KEY, WORD)} <= names:
+            raise LhmcError(f"no line of {source} fits --match '{pattern.text}'; check it")
+    for pattern in patterns[:_TOLD]:
+        if len(missed := matcher.near_misses(pattern, taken)):
+            feedback.warn(
+                f"{source}, line {missed[0] + 1}: it begins as '{pattern.text}' does, but does not "
+                f"fit; left out {len(missed)} such"
             )
-        if len(chosen) == 1 and isinstance(chosen[0], Section):
-            return parts[0].table
-        if source.options.table is None:
-            titles = listing([f"'{_short(own.title)}'" for own in parts], 6)
-            feedback.note(f"{source} is a log; read {titles}; --table picks by any of the words")
-        others = (own for own in self.records if not any(own is other for other in chosen))
-        anchors = [
-            Lines(records.as_table(source.name, self.text, own), own.rows, own.title)
-            for own in others
-        ]
-        first, *rest = in_step(parts, parts + anchors)
-        return replace(first, siblings=rest)
+    parts = [
+        _lines(source, text, own, own.pattern.text, True) for own in found if own.pattern.values
+    ]
+    counts = [own for own in parts if list(own.table.columns) == [*own.table.hints.by, own.counter]]
+    chosen = [own for own in parts if not any(own is other for other in counts)] or parts
+    return _as_one(in_step(chosen, parts), source.options.match)
 
-    def _chosen(self, source: Source) -> list[Section | Record]:
-        """Those asked for; else the one table that is headed by a time; else all of one run."""
-        tables, wanted = self.sections.tables, source.options.table
-        described = [
-            (self._title(own), f"{len(own.rows)} rows from line {own.rows[0] + 1}")
-            for own in self.found
-        ]
-        if wanted is not None:
-            source.offered = True
-            word = re.compile(rf"(?<![^\W_]){re.escape(wanted.strip('/:'))}(?![^\W_])", re.I)
-            names = [name.casefold() for name, _ in described]
-            matching = [own for own in self.found if word.search(self._words(own))]
-            exact = wanted.isdecimal() or wanted.casefold().strip("/:") in names
-            if exact or not matching or not _one_run(matching):
-                return [self.found[source.choose(described)]]
-            return matching
-        timed = [i for i, own in enumerate(tables) if own.names and means_time(own.names[0])]
-        if len(timed) == 1 or not _one_run(self.found):
-            return [self.found[source.choose(described, timed[0] if len(timed) == 1 else None)]]
-        return self.found
 
-    def _words(self, own: Section | Record) -> str:
-        if isinstance(own, Record):
-            return own.title
-        return " ".join([*self.text.line(own.rows[0]).split()[: bool(own.tag)], *own.names])
+def _tell(source: Source, log: Log, chosen: Sequence[Section | Record], parts: list[Lines]) -> None:
+    used = sum(len(own.rows) + len(getattr(own, "headers", ())) for own in chosen)
+    lines = log.sections.filled
+    if (skipped := int(np.sum(~log.text.each(is_comment)[lines])) - used) > 0:
+        feedback.note(f"{source}: skipped {skipped} line{'s' if skipped > 1 else ''} of other text")
+    if idle := [f"'{short(own.title)}'" for own in log.records if not own.measured]:
+        feedback.note(f"{source}: the numbers in {listing(idle, 3)} only count, or never change")
+    if source.options.table is None and (len(chosen) > 1 or isinstance(chosen[0], Record)):
+        titles = sorted((own.title for own in parts), key=lambda own: bool(_OF_SOLVER.search(own)))
+        shown = listing([f"'{short(own)}'" for own in titles], 6)
+        feedback.note(f"{source} is a log; read {shown}; --table picks by any of the words")
 
-    def _title(self, own: Section | Record) -> str:
-        if isinstance(own, Record):
-            return _short(own.title)
-        tag = self._words(own).split()[0].strip(":|>*") if own.tag else ""
-        return tag or " ".join(own.names[:6]) or "unnamed"
 
-    def _numbered(self, own: Section | Record) -> bool:
-        """A log's only table keeps the names col1, col2 and so on, if the rest are messages."""
-        if self.sections.tables != [own] or isinstance(own, Record):
-            return False
-        cells = split(self.text.mask(own.rows[0]), None)
-        if not own.tag or own.kind[1] < len(cells):
-            return True
-        return all(is_message(r.mask.split(), len(cells), [own.tag], True) for r in self.records)
-
-    def _lines(self, source: Source, own: Section | Record, numbered: bool) -> Lines:
-        if isinstance(own, Record):
-            records.check_whole(source.name, self.text, own, self.taken)
-            return self._whole_records(source, own)
-        table = self.sections.read(source, own, self.sections.damage(own, self.taken))
-        title = self._title(own)
-        if not (numbered or own.names):
-            stem = (records.phrases(title) or ["col"])[-1] if own.tag else self._above(own)
+def _read(source: Source, log: Log, own: Proposal, found: Matched | None, alone: bool) -> Lines:
+    if found is None:
+        assert isinstance(own.origin, Section)
+        table = log.sections.read(source, own.origin, log.sections.damage(own.origin, log.taken))
+        if own.stem:
             numeric = list(filter(table.is_numeric, table.columns))
             table.columns = {name: table.columns[name] for name in numeric}
-            names = {
-                name: f"{stem}.{j}" if numeric[1:] else stem for j, name in enumerate(numeric, 1)
-            }
-            table = table.renamed(names)
-        rows = own.rows if len(own.rows) == len(table) else own.rows[: len(table)]
-        return Lines(table, rows, title, numbered or bool(own.names))
-
-    def _above(self, own: Section) -> str:
-        """The last words before the first of its rows."""
-        start = own.stretches[0][0]
-        words = records.phrases(self.text.line(self.sections.filled[start - 1])) if start else []
-        return words[0] if words else "col"
-
-    def _whole_records(self, source: Source, record: Record) -> Lines:
-        """Without a last line that has no newline and may have lost digits."""
-        last = len(self.text) - 1
-        flags: tuple[str, ...] = ()
-        if record.rows[-1] == last and record.mask.endswith(NUMBER):
-            sizes = np.char.str_len(self.text.spelled(record.rows, record.mask.count(NUMBER) - 1))
-            if sizes[-1] < sizes[:-1].min():
-                flags = drop_cut_line(source.name, last + 1, source.options)
-                record = replace(record, rows=record.rows[:-1])
-        table = replace(records.as_table(source.name, self.text, record), flags=flags)
-        return Lines(table, record.rows, record.title)
+            names = (
+                own.names if len(own.names) == len(numeric) else numbered(own.stem, len(numeric))
+            )
+            table = table.renamed(dict(zip(numeric, names, strict=True)))
+        return Lines(table, own.origin.rows[: len(table)], own.title, not own.stem)
+    lines = _lines(source, log.text, found, own.title, False)
+    if isinstance(own.origin, Section):
+        return lines
+    if own.origin.measured:
+        records.check_whole(source.name, log.text, own.origin, log.strays)
+    for name in lines.table.columns if own.origin.measured and not alone else ():
+        if name not in found.keys:
+            lines.table.numbers(name)
+    return replace(
+        lines, table=replace(lines.table, aliases=records.aliases(own.origin, own.names))
+    )
 
 
-def _short(title: str) -> str:
-    """Its end, since a log's lines tend to begin alike."""
-    return title if len(title) <= _TITLE else f"…{title[-_TITLE:]}"
+def _guessed(source: Source, log: Log, offered: list[Proposal]) -> list[Table]:
+    patterns = [Pattern(text) for own in offered for text in own.patterns if own.matched]
+    found = {frozenset(own.pattern.values): own for own in matches(Matcher(log.text), patterns)}
+    wanted = [own for own in offered if own.chosen]
+    parts, anchors, chosen, faults, others = [], [], [], [], []
+    for own in offered:
+        matched = found[frozenset(own.names)] if own.matched else None
+        try:
+            lines = _read(source, log, own, matched, len(wanted) == 1)
+        except LhmcError as error:
+            faults += [(own, error)] if own.chosen else []
+            continue
+        anchors.append(lines)
+        # A table that never changes is a part of the messages.
+        if own.chosen and (lines.measured or len(wanted) == 1):
+            parts.append(lines)
+            chosen.append(own.origin)
+        else:
+            others.append((own, lines))
+    if not parts:
+        raise faults[0][1] if faults else LhmcError(f"{source} has no numbers that vary; check it")
+    for own, fault in faults:
+        feedback.warn(f"left out '{short(own.title)}': {fault}")
+    _tell(source, log, chosen, parts)
+    counted = any(own.counter and isinstance(p.origin, Section) for p, own in others)
+    if (
+        len(chosen) == 1
+        and isinstance(chosen[0], Section)
+        and not (parts[0].table.hints.by or counted)
+    ):
+        return [parts[0].table]
+    return in_step(parts, anchors)
 
 
-def _alone(cell: str) -> bool:
-    return number_like(cell) and not cell.startswith("(") and not cell.endswith((",", ":", ";"))
-
-
-def _one_run(found: list[Section | Record]) -> bool:
-    """Tables that follow one another are different runs, unless they are mere lists of numbers."""
-    tables = [own for own in found if isinstance(own, Section)]
-    if len({(own.kind, *own.names) for own in tables}) < len(tables):
-        return False
-    if len(tables) < len(found):
-        tables = [own for own in tables if own.names]
-    return not tables or max(own.rows[0] for own in tables) <= min(own.rows[-1] for own in tables)
+def guessed(source: Source, log: Log) -> Table:
+    try:
+        offered = proposals(log, log.chosen(source))
+    except LhmcError as error:
+        raise with_advice(error, log.patterns) from None
+    shown = list(dict.fromkeys(text for own in offered for text in own.shown))
+    try:
+        return _as_one(_guessed(source, log, offered), shown)
+    except LhmcError as error:
+        raise with_advice(error, shown) from None

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lhmc_cli.streams.logs.patterns import FEWEST, NUMBER, Text, merged
+from lhmc_cli.streams.logs.masks import FEWEST, NUMBER, Text, merged
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table, loose, spans, to_number
 from lhmc_cli.streams.text.lines import (
@@ -164,6 +164,9 @@ class Sections:
 
     def _continues(self, old: Section, new: Section, start: int) -> bool:
         counted = old.counted
+        if counted and old.tag and old.kind[1] == 1:  # a bare count, which may start again
+            new.headers.clear()
+            return True
         onward = counted and self._count(self.filled[start], old.kind) > old.counts[0]
         if new.names and list(map(loose, new.names)) != list(map(loose, old.names)):
             remark = self._comments[new.headers[0]] and not counted and len(old.counts) >= FEWEST

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.streams.logs.records import is_measured, phrases
-from lhmc_cli.streams.table import Table
+from lhmc_cli.streams.logs.records import is_measured
+from lhmc_cli.streams.table import Table, coded
 from lhmc_cli.streams.text.names import means_count
 
 _FEW = 4  # times in a step; a pattern that comes more often must come as one block to be split
 _REGULAR = 0.9  # the share of steps in which it must come equally often
+_ANCHORS = 8  # records that are tried as the one that counts the steps
+_CERTAIN = 6  # times the variance between places that chance would give
 _STEP = "record"  # the name of the counter, if the log has none
 
 
@@ -22,25 +24,31 @@ class Lines:
     table: Table
     rows: np.ndarray
     title: str
-    tabular: bool = False  # if so its names are its own, and a constant is a measurement too
+    stated: bool = False  # if so by a header or the user, and a constant is a measurement too
 
     @cached_property
     def measured(self) -> list[str]:
-        numeric = filter(self.table.is_numeric, self.table.columns)
-        return [name for name in numeric if is_measured(self.table.floats(name))]
+        return [name for name in self._numeric if is_measured(self.table.floats(name))]
+
+    @property
+    def _numeric(self) -> list[str]:
+        table = self.table
+        return [
+            name for name in table.columns if name not in table.hints.by and table.is_numeric(name)
+        ]
 
     @property
     def constants(self) -> list[str]:
-        names = self.table.columns if self.tabular else ()
-        return [name for name in names if len(self.table.groups([name])) == 1]
+        names = self._numeric if self.stated else ()
+        return [name for name in names if np.ptp(self.table.floats(name)) == 0]
 
     @cached_property
     def counter(self) -> str | None:
         """A whole number that rises, by preference one whose name says that it counts."""
-        found = []
-        for name in filter(self.table.is_numeric, self.table.columns):
+        found, measured = [], set(self.measured)
+        for name in (name for name in self._numeric if name not in measured):
             values = self.table.floats(name)
-            rising = np.sum(np.diff(values) > 0) >= 2 and not is_measured(values)
+            rising = np.sum(np.diff(values) > 0) >= 2
             if rising and (means_count(name) or np.array_equal(values, values.round())):
                 found.append(name)
         return max(found, key=means_count, default=None)
@@ -49,38 +57,63 @@ class Lines:
 def in_step(chosen: list[Lines], anchors: list[Lines]) -> list[Table]:
     """A table for each set of the chosen records that come equally often and in turn."""
     groups: list[list[Lines]] = []
-    for own in _named_apart([_counted(own, anchors) for own in chosen]):
-        for group in groups:
-            if _in_turn(group[0].rows, own.rows):
+    ranked = sorted(anchors, key=lambda own: (own.counter is None, -len(own.rows)))[:_ANCHORS]
+    lengths: dict[int, list[list[Lines]]] = {}
+    for own in (_counted(own, ranked) for own in chosen):
+        for group in lengths.setdefault(len(own.rows), [])[-_ANCHORS:]:
+            if _in_turn(group[0].rows, own.rows) and _same_keys(group[0].table, own.table):
                 group.append(own)
                 break
         else:
             groups.append([own])
+            lengths[len(own.rows)].append(groups[-1])
     return list(map(_joined, groups))
 
 
+def _same_keys(first: Table, second: Table) -> bool:
+    keys = first.hints.by
+    return keys == second.hints.by and all(
+        np.array_equal(coded(first.columns[key]).codes, coded(second.columns[key]).codes)
+        for key in keys
+    )
+
+
 def _in_turn(first: np.ndarray, second: np.ndarray) -> bool:
-    if len(first) != len(second):
-        return False
     first, second = (first, second) if first[0] < second[0] else (second, first)
-    return bool(np.all(first < second) and np.all(second[:-1] < first[1:]))
+    return bool(np.all(first <= second) and np.all(second[:-1] < first[1:]))
 
 
 def _steps(rows: np.ndarray, anchor: np.ndarray) -> np.ndarray:
     """For each row, which line of the anchor heads its step, or ends it if the rows come first."""
     leading = rows[0] < anchor[0] and rows[-1] < anchor[-1]
-    return np.searchsorted(anchor, rows) - (not leading)
+    return np.searchsorted(anchor, rows, "left" if leading else "right") - (not leading)
 
 
-def _times(own: Lines, anchor: Lines) -> int:
-    """How often the record comes in each step of the anchor, or 0 if that is not fixed."""
+def _times(own: Lines, anchor: Lines, peers: int) -> int:
+    """How often the record comes in each step of the anchor, or 0 if that is not fixed.
+
+    An anchor that neither heads its steps nor has ``peers`` at its rate may be a mere checkpoint.
+    """
     counts = np.bincount(_steps(own.rows, anchor.rows) + 1)
     counts = counts[counts > 0]
     times = int(np.median(counts))
     if np.mean(counts == times) < _REGULAR or times > len(counts):
         return 0
+    heads = anchor.counter and anchor.rows[0] <= own.rows[0]
+    if times == 1 or own.table.hints.by or ((heads or peers) and times <= _FEW):
+        return times
     block = np.mean(np.diff(own.rows) == 1) >= _REGULAR * (1 - 1 / times)
-    return times if times <= _FEW or (block and anchor.measured) else 0
+    return times if (times <= _FEW or (block and anchor.measured)) and _by_place(own, times) else 0
+
+
+def _by_place(own: Lines, times: int) -> bool:
+    """Whether its numbers depend on their place in a block. Those of a solver's lines do not."""
+    for name in own.measured:
+        values = own.table.floats(name)
+        blocks = values[: len(values) // times * times].reshape(-1, times)
+        if len(blocks) * blocks.mean(axis=0).var() > _CERTAIN * blocks.var(axis=0).mean():
+            return True
+    return False
 
 
 def _counted(own: Lines, anchors: list[Lines]) -> Lines:
@@ -89,14 +122,14 @@ def _counted(own: Lines, anchors: list[Lines]) -> Lines:
     If it comes k times in each step, the count does too, and that makes it k series.
     """
     table, counter = own.table, own.counter
-    ranked = sorted(anchors, key=lambda other: (other.counter is None, -len(other.rows)))
-    for anchor in ranked if counter is None else []:
-        times = 0 if anchor.rows is own.rows else _times(own, anchor)
+    for anchor in anchors if counter is None else []:
+        peers = sum(len(other.rows) == len(anchor.rows) for other in anchors) - 1
+        times = 0 if anchor is own else _times(own, anchor, peers)
         if times and anchor.counter:
             counter, counts = anchor.counter, anchor.table.floats(anchor.counter)
             before = 2 * counts[0] - counts[1]
             values = np.r_[counts, before][_steps(own.rows, anchor.rows)]
-        elif times > 1:
+        elif times > 1 and not table.hints.by:
             counter, values = _STEP, _steps(own.rows, anchor.rows)
         else:
             continue
@@ -104,30 +137,6 @@ def _counted(own: Lines, anchors: list[Lines]) -> Lines:
         table = replace(table, columns=table.columns | {counter: values})
         break
     return replace(own, table=replace(table, hints=replace(table.hints, counter=counter)))
-
-
-def _named_apart(records: list[Lines]) -> list[Lines]:
-    """A name that two records give to their measurements gets a word that tells them apart."""
-    measured = [own.measured for own in records]
-    taken = {name for names in measured for name in names}
-    found, given = [], set()
-    for own, names in zip(records, measured, strict=True):
-        renamed = {}
-        for name in own.table.columns:
-            rivals = [
-                other.title
-                for other, theirs in zip(records, measured, strict=True)
-                if other is not own and name in theirs and not other.tabular
-            ]
-            words = [w for w in phrases(own.title) if not any(w in title for title in rivals)]
-            new = f"{words[0]} {name}" if rivals and words else name
-            new = name if own.tabular else new
-            while new in given or (name not in names and new in taken):
-                new += "'"
-            renamed[name] = new
-        given |= {renamed[name] for name in names}
-        found.append(replace(own, table=own.table.renamed(renamed)))
-    return found
 
 
 def _joined(group: list[Lines]) -> Table:
@@ -152,10 +161,11 @@ def _joined(group: list[Lines]) -> Table:
 
 def _without_summaries(table: Table) -> Table:
     """Programs print averages in the pattern of the records, under the count of the last one."""
-    if table.hints.counter is None:
+    if table.hints.counter is None or table.hints.by:
         return table
     again = np.diff(table.floats(table.hints.counter), prepend=np.nan) == 0
-    if not 0 < 4 * again.sum() < len(table):
+    restarts = np.sum(np.diff(table.floats(table.hints.counter)) < 0)
+    if not 0 < 4 * again.sum() < len(table) or again.sum() > _FEW * (1 + restarts):
         return table
     feedback.note(
         f"{table.where(int(np.argmax(again)))}: this record repeats the {table.hints.counter} "

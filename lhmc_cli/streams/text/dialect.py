@@ -8,7 +8,7 @@ from itertools import accumulate
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.options import ReadOptions
-from lhmc_cli.streams.table import loose, to_number
+from lhmc_cli.streams.table import is_padded, loose, to_number
 from lhmc_cli.streams.text.lines import (
     COMMA_NUMBER,
     MISSING,
@@ -19,7 +19,7 @@ from lhmc_cli.streams.text.lines import (
     split,
     with_point,
 )
-from lhmc_cli.streams.text.names import names_over, names_something
+from lhmc_cli.streams.text.names import are_units, names_over, names_something
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _FEWEST_LINES, _MOST_LINES, _FIRST_CHARACTERS = 8, 1000, 30_000
@@ -79,7 +79,10 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
         [cell.casefold() for cell in split(lines[header], separator)] if header is not None else [],
         start,
         frozenset(lines[i].strip() for i in used if i < start),
-        [len(set(cells)) > 1 and _all_numbers(cells) for cells in columns],
+        [
+            len(set(cells)) > 1 and _all_numbers(cells) and not _are_names(cells)
+            for cells in columns
+        ],
         frozenset(row[0] for row in data if len(row) == width and labelled),
         heading,
     )
@@ -104,6 +107,10 @@ def _without_footer(lines: list[str], used: list[int]) -> list[int]:
 
 def _all_numbers(cells: list[str]) -> bool:
     return all(to_number(with_point(cell)) is not None for cell in cells)
+
+
+def _are_names(cells: list[str]) -> bool:
+    return 2 * len(set(cells)) <= len(cells) and any(map(is_padded, cells))
 
 
 def separator_of(
@@ -189,6 +196,8 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
     if _counts_columns(rows[start], body):
         return start, start + 1
     above = [i for i in order[:n] if any(cell.strip("-=_+ ") for cell in rows[i])]
+    if len(above) > 1 and are_units(" ".join(rows[above[-1]])):
+        above.pop()
     if above:
         cells = rows[above[-1]]
         labelled = len(cells) == width + 1 and cells[0].endswith(":")

@@ -14,7 +14,9 @@ _COMMENT = ("#", "%", "!", "&", '"#')
 _GRACE = re.compile(
     r"@(\s|(type|target|with|version|page|map|default|timestamp \w|[gsr]\d+)\b(?![,;]))", re.I
 )
-_NUMBER_LIKE = re.compile(r"[-+\u2212]?(\.?\d[-+.,()\deEdD]*|nan|inf|infinity)|\*{3,}|#\S+", re.I)
+_NUMBER_LIKE = re.compile(
+    r"[-+\u2212]?(\.?\d[-+.,()\deEdD]*|nan|inf|infinity)|\*{3,}|#\S+|\(?00[ij]\)?", re.I
+)
 _DECIMAL = re.compile(r"[-+]?\d*\.\d")
 
 

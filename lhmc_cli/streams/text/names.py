@@ -12,8 +12,18 @@ _TIME = (
 )
 _COUNT = r"t|it|i|n|index|idx|row|sample|state|unnamed: 0"
 _NAME = r"[.#@_ \"]*({})(_*|[ _]*[(\[].*|[ _/](ps|ns|fs|s|nr\.?|no\.?|num|number|id))"
+_VERDICT = re.compile(
+    r"(not[ _-]?|un|non)?(acc|rej|accept|reject|converge|pass|fail|succe[a-z]*|refuse|keep|kept"
+    r"|discard|flip|swap)(p?e?d|s|ure)?|yes|no|true|false|ok|good|bad|[tfynar]"
+)
+_UNITS = re.compile(r"[\s#%!@,;]*(([(\[][^()\[\]]*[)\]]|-)[\s,;]*)+")
 _A_TIME = re.compile(_NAME.format(_TIME))
 _A_COUNT = re.compile(_NAME.format(f"{_TIME}|{_COUNT}"))
+
+
+def is_verdict(word: str) -> bool:
+    """An outcome, as ACCEPT is. To take only the rows that have it would bias them."""
+    return bool(_VERDICT.fullmatch(word.casefold().strip(".!")))
 
 
 def means_time(name: str) -> bool:
@@ -25,8 +35,14 @@ def means_count(name: str) -> bool:
 
 
 def names_something(line: str) -> bool:
-    """Not blank, a rule, or one of PLUMED's settings."""
-    return bool(re.search(r"\w", line)) and not line.startswith("#! SET")
+    """Not blank, a rule, a line of units, or one of PLUMED's settings."""
+    return bool(re.search(r"\w", line)) and not (line.startswith("#! SET") or are_units(line))
+
+
+def are_units(line: str) -> bool:
+    return (
+        len(line) < 2**12 and bool(_UNITS.fullmatch(line)) and line.count("(") + line.count("[") > 1
+    )
 
 
 def names_over(line: str, row: str, separator: str | None) -> list[str]:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from lhmc_cli import feedback
 from lhmc_cli.analysis.estimate import METHODS
 from lhmc_cli.analysis.expression import Expression, identifier
-from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model import ranges
+from lhmc_cli.streams.logs.read import pasted, with_advice
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables.series.chains import cast, quantities
@@ -21,6 +22,7 @@ from lhmc_cli.tables.series.thinning import thinned
 
 # The options that give another table than the summary, and what each of them has no use for.
 _SUMMARY_ONLY = ("diagnose", "tau_exp", "quantiles", "covariance")
+_MAX_QUANTILES = 200
 _UNUSED = {
     "explain": (*_SUMMARY_ONLY, "lags", "thin", "discard", "method"),
     "thin": (*_SUMMARY_ONLY, "lags", "derive"),
@@ -77,7 +79,7 @@ class Asked:
         needed = frozenset(map(identifier, written))
         stems = frozenset(map(stem_of, written) if any(map(index_of, self._derived())) else ())
         names = self.columns, self.axes, self.by, self.chain, self.weights, self.log_weights
-        return Choices(*names, _periods(self.circular), needed, self.where, stems)
+        return Choices(*names, _periods(self.circular), needed, self.where, stems=stems)
 
     def analysis(self) -> Analysis:
         if (method := self.method or "ar") not in METHODS:
@@ -111,6 +113,17 @@ class Asked:
         return found
 
     def answer(self, tables: list[Table]) -> Output:
+        patterns = list(dict.fromkeys(own for table in tables for own in table.hints.patterns))
+        if patterns and self.explain:
+            feedback.note(f"to read it so, or to mend a guess, give {pasted(patterns)}")
+        try:
+            return self._answer(tables)
+        except (UsageError, Refused):
+            raise
+        except LhmcError as error:
+            raise with_advice(error, patterns) from None
+
+    def _answer(self, tables: list[Table]) -> Output:
         found = cast(tables, self.choices())
         if self.explain:
             return _explanation(found)
@@ -130,6 +143,10 @@ def _explanation(found: list[Roles]) -> Output:
 
 def _percentiles(text: str | None) -> tuple[float, ...]:
     levels = [to_number(own.removesuffix("%")) or 0 for own in ranges.expand(text)] if text else []
+    if len(levels) > _MAX_QUANTILES:
+        raise Refused(
+            f"{len(levels)} quantiles are past the limit of {_MAX_QUANTILES}; ask for fewer"
+        )
     if not all(0 < level < 100 for level in levels):
         raise UsageError(f"--quantiles takes per cents between 0 and 100, as 5,95, not '{text}'")
     if levels and max(levels) < 1:

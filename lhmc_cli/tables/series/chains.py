@@ -17,11 +17,11 @@ from lhmc_cli.tables.arrays import as_columns
 from lhmc_cli.tables.filenames import FILE, by_file
 from lhmc_cli.tables.formulas import with_formula
 from lhmc_cli.tables.indices import indexed
-from lhmc_cli.tables.series.counters import REPEAT, Timeline, timeline
+from lhmc_cli.tables.series.counters import REPEAT, RUN, Timeline, timeline
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.files import by_configuration
 from lhmc_cli.tables.series.roles import roles
-from lhmc_cli.tables.where import selected_series
+from lhmc_cli.tables.where import selected, selected_series
 
 _NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "scan"]
 _NOT_SERIES += ["exponents", "masses"]
@@ -76,8 +76,9 @@ def cast(tables: list[Table], choices: Choices) -> list[Roles]:
         raise UsageError(f"--axes is for arrays, and {tables[0].source} has columns; leave it out")
     tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
     tables, keys, by = by_file(tables, choices.by)
+    choices, of_runs = _with_runs(tables, replace(choices, by=by))
     tables = selected_series(tables, choices.where)
-    choices = _with_stems(tables, replace(choices, by=by))
+    choices = _with_stems(tables, choices)
     for text in (choices.weights, choices.log_weights):
         tables = [_weighed(table, text, len(tables)) for table in tables]
     if keys:
@@ -85,7 +86,32 @@ def cast(tables: list[Table], choices: Choices) -> list[Roles]:
     else:
         tables = by_configuration(tables, choices)
     families = groupby(tables, lambda table: table.source)
-    return [roles(*own) for _, family in families for own in _shared_out(list(family), choices)]
+    found = [roles(*own) for _, family in families for own in _shared_out(list(family), choices)]
+    if not of_runs:
+        return found
+    selected([own.table for own in found], of_runs)  # some row must be left
+    return [own for each in found for own in _of_runs(each, of_runs)]
+
+
+def _with_runs(tables: list[Table], choices: Choices) -> tuple[Choices, list[str]]:
+    """The number of a row's run is no column yet, so what is asked of it is set aside."""
+    if any(table.has(RUN) for table in tables):
+        return choices, []
+    of_runs = [own for own in choices.where if own.startswith(f"{RUN}=")]
+    by = (choices.by or "").split(",")
+    if choices.chain == RUN:
+        choices = replace(choices, chain=None, runs="chain")
+    elif of_runs or RUN in by:
+        choices = replace(choices, by=",".join(own for own in by if own != RUN) or None, runs="key")
+    return replace(choices, where=[own for own in choices.where if own not in of_runs]), of_runs
+
+
+def _of_runs(found: Roles, conditions: list[str]) -> list[Roles]:
+    try:
+        with feedback.held():
+            return [Roles(selected([found.table], conditions)[0], found.decisions)]
+    except LhmcError:  # this record comes in other runs only
+        return []
 
 
 def _with_stems(tables: list[Table], choices: Choices) -> Choices:
@@ -123,7 +149,8 @@ def _shared_out(family: list[Table], choices: Choices) -> Iterator[tuple[Table, 
             return ",".join(name for name in names if name in table.columns) or None
 
         asked = {name: own(getattr(choices, name)) for name in _LISTS}
-        needed = ",".join(name for name in table.columns if identifier(name) in choices.needed)
+        wanted = table.columns if choices.needed else ()
+        needed = ",".join(name for name in wanted if identifier(name) in choices.needed)
         if choices.columns and not asked["columns"] and not needed:
             continue
         if any(getattr(choices, name) and not asked[name] for name in ("weights", "log_weights")):
@@ -142,13 +169,27 @@ def quantities(found: list[Roles]) -> list[Quantity]:
     _check_alike(found)
     repeating = _repeating(found)
     named: dict[tuple, Quantity] = {}
-    for own in found:
-        for key, quantity in _quantities(own, repeating):
+    for listed in _sound(found, repeating):
+        for key, quantity in listed:
             if (known := named.setdefault(key, quantity)) is not quantity:
                 known.parts += quantity.parts
                 known.flags |= quantity.flags
                 known.exact = quantity.exact if known.exact is None else known.exact
     return list(named.values())
+
+
+def _sound(found: list[Roles], repeating: bool) -> Iterator[list[tuple[tuple, Quantity]]]:
+    """A fault in one record of a log does not end the others."""
+    faults: list[tuple[Table, LhmcError]] = []
+    for own in found:
+        try:
+            yield list(_quantities(own, repeating))
+        except LhmcError as error:
+            faults.append((own.table, error))
+            if not own.table.hints.record or len(faults) == len(found):
+                raise faults[0][1] from None
+    for table, fault in faults:
+        feedback.warn(f"left out '{table.hints.record}': {fault}")
 
 
 def _check_alike(found: list[Roles]) -> None:

@@ -11,6 +11,7 @@ from lhmc_cli.streams.text.names import means_count
 from lhmc_cli.tables.series.mixtures import MOST, first_rows
 
 REPEAT = "repeat"  # for --by and --chain: how often the row's count has come before
+RUN = "run"  # and this is 1 until the count starts again, then 2, and so on
 _SAMPLE = 4096
 _FEWEST = 8  # steps that show a count
 _FEWEST_SHUFFLED = 20
@@ -91,6 +92,60 @@ def repeats(table: Table, name: str, groups: list[Rows]) -> np.ndarray:
     return found
 
 
+def runs(table: Table, name: str, groups: list[Rows], data: list[str]) -> np.ndarray:
+    """For each row, the number of its run. Copies of rows, or rows out of order, begin none. Nor
+    does a repeated header, which begins a chain.
+    """
+    found = np.ones(len(table), int)
+    for rows in groups:
+        time, index = table.floats(name, rows), np.arange(len(table))[rows]
+        steps = np.diff(time)
+        backs = np.flatnonzero(steps < 0) + 1
+        if (
+            not 0 < 3 * len(backs) <= len(time)
+            or len(set(time)) == len(time)
+            or not np.any(steps > 0)
+        ):
+            continue
+        starts, stride = [0], np.median(steps[steps > 0])
+        for back in backs[
+            ~np.isin(index[backs], table.breaks) | (len(table.breaks) > len(backs))
+        ].tolist():
+            first, stray = starts[-1], back + 1 == len(time) or time[back + 1] > time[back - 1]
+            if time[back] <= time[first] + stride and not (
+                stray or _copied(table, index, first, back, data)
+            ):
+                starts.append(back)
+        found[rows] = np.searchsorted(starts, np.arange(len(time)), "right")
+    return found
+
+
+def _copied(table: Table, index: np.ndarray, first: int, back: int, data: list[str]) -> bool:
+    """Two runs from one cold start agree in their first row, but not in the next."""
+    count = min(back - first, len(index) - back, _FEWEST)
+    earlier, later = index[first : first + count], index[back : back + count]
+    return all(
+        np.array_equal(table.floats(n, earlier), table.floats(n, later)) for n in data[:MOST]
+    )
+
+
+def _mended(table: Table, name: str, time: np.ndarray) -> np.ndarray:
+    """Some programs write one mark, as −1, in place of a count that they do not know."""
+    marked = time == time.min()
+    sound = np.flatnonzero(~marked)
+    if not (1 < marked.sum() <= len(time) / 4 and np.all(np.diff(time[sound]) > 0)):
+        return time
+    if np.all(np.diff(np.flatnonzero(marked)) == 1) and marked[0]:
+        return time
+    feedback.note(
+        f"{table.source}: {marked.sum()} rows have {name} {time.min():g}, so they stay in place"
+    )
+    stride, places = np.median(np.diff(time[sound])), np.arange(len(time))
+    nearest = sound[np.maximum(np.searchsorted(sound, places, "right") - 1, 0)]
+    guess = time[nearest] + stride * (places - nearest)
+    return guess if np.all(np.diff(guess) > 0) else stride * places
+
+
 @dataclass(frozen=True)
 class Timeline:
     """A chain's rows in order. If some are missing, ``places`` counts strides from the first."""
@@ -105,6 +160,8 @@ def timeline(table: Table, name: str, rows: Rows, data: list[str]) -> Timeline:
     column = table.columns[name]
     whole = isinstance(column, np.ndarray) and column.dtype.kind == "i"
     time = column[rows] if isinstance(column, np.ndarray) and whole else table.numbers(name, rows)
+    if np.any(time[1:] < time[:-1]):
+        time = _mended(table, name, time)
     steps, places = np.diff(time), None
     flags: tuple[str, ...] = ()
     if np.any(steps <= 0):
@@ -155,7 +212,7 @@ def _in_order(
             raise LhmcError(
                 f"{table.where(row)}: duplicate {name} {table.cell(name, row).removesuffix('.0')} "
                 f"has other values than before; give --chain {REPEAT} if the repeats are chains of "
-                f"one run, or --by {REPEAT} if they are different quantities"
+                f"one run, --by {REPEAT} if they are different quantities, or --by {RUN}"
             )
         where = listing([f"{t:.12g}" for t in time[backs]], 3)
         feedback.note(

@@ -1,5 +1,6 @@
 """What is decided about the columns of a series, each decision with its reason."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.streams.logs.read import pasted
 from lhmc_cli.streams.table import Rows, Table, listing
 from lhmc_cli.tables.series.counters import counters
 
@@ -27,6 +29,7 @@ class Choices:
     circular: Mapping[str, float] = field(default_factory=dict)
     needed: frozenset[str] = frozenset()  # by --derive, even if --columns leaves them out
     where: Sequence[str] = ()
+    runs: str | None = None  # the role that is asked for the number of a row's run
     stems: frozenset[str] = frozenset()  # that --derive needs at every index
 
 
@@ -109,6 +112,15 @@ class Roles:
             text += f"; see {first.option}" * bool(first.option and not (rest and not flag))
             (feedback.warn if flag else feedback.note)(text)
 
+    @cached_property
+    def _patterns(self) -> dict[str, str]:
+        """The options that read each column of a log."""
+        found: dict[str, list[str]] = {}
+        for pattern in self.table.hints.patterns:
+            for name in re.findall(r"\{([^{}:]+)(?::(?!end)[^{}]*)?\}", pattern):
+                found.setdefault(name, []).append(pattern)
+        return {name: pasted(own) for name, own in found.items()}
+
     def explained(self) -> list[dict]:
         """The rows of --explain. ``values`` counts the distinct ones of a key or a chain."""
         table, place = self.table, {name: i for i, name in enumerate(self.table.columns)}
@@ -118,7 +130,7 @@ class Roles:
                 "role": _SHOWN.get(own.role, own.role),
                 "values": len(table.groups([own.column]) if own.column in self.keys else table),
                 "why": own.why,
-                "option": own.option,
+                "option": self._patterns.get(own.column, own.option),
             }
             for own in sorted(self.decisions, key=lambda own: place[own.column])
         ]

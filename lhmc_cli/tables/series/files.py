@@ -7,7 +7,9 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.streams.table import Table, concatenate
+from lhmc_cli.streams.text.names import means_time
 from lhmc_cli.tables import stages
+from lhmc_cli.tables.series.counters import counters
 from lhmc_cli.tables.series.decisions import Choices
 from lhmc_cli.tables.series.roles import roles
 
@@ -23,7 +25,23 @@ def by_configuration(tables: list[Table], choices: Choices) -> list[Table]:
     first = tables[0]
     cells = len(first) * len(first.columns)
     alike = all(list(table.columns) == list(first.columns) for table in tables)
-    if len(tables) < _FEWEST or not alike or cells > _MOST_CELLS or stages.stage(first):
+    if len(tables) < 2 or not alike or cells > _MOST_CELLS or stages.stage(first):
+        return tables
+    if counter := _named_configuration(tables):
+        joined = _joined(sorted(tables, key=lambda table: table.floats(counter)[0]), None)
+        along = counters(
+            first,
+            [n for n in first.columns if n != counter and first.is_numeric(n)],
+            slice(0, len(first)),
+        )
+        feedback.note(f"{joined.source}: each file has one {counter}, so it is one configuration")
+        return [
+            replace(
+                joined,
+                hints=replace(joined.hints, counter=counter, by=(*joined.hints.by, *along[:1])),
+            )
+        ]
+    if len(tables) < _FEWEST:
         return tables
     sizes = [len(table) for table in tables]
     if 2 * sizes.count(max(sizes)) <= len(sizes) or (cells > _TRIED // 8 and not choices.by):
@@ -38,6 +56,16 @@ def by_configuration(tables: list[Table], choices: Choices) -> list[Table]:
     joined = _joined(ordered, None if found.one("counter") else _numbers(ordered))
     feedback.note(f"{joined.source}: each file is taken as one configuration, in order of number")
     return [joined]
+
+
+def _named_configuration(tables: list[Table]) -> str | None:
+    """A column called traj or the like that has one value in each file, and another in the next."""
+    for name in filter(means_time, tables[0].columns):
+        values = [np.unique(table.floats(name)) for table in tables]
+        single = all(len(own) == 1 and np.isfinite(own[0]) for own in values)
+        if single and len(tables[0]) > 1 and len({own[0] for own in values}) == len(tables):
+            return name
+    return None
 
 
 def _natural(name: str) -> list:

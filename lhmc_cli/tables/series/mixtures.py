@@ -13,6 +13,8 @@ MOST = 12  # columns that are tried as keys, and as evidence
 _CERTAIN = 30  # times the variance between groups that chance would give
 # The variance between groups that matters, over that within them.
 _IN_BLOCKS, _IN_NO_ORDER = 0.05, 3
+_JUDGED = 500  # columns in which a jump is looked for
+_COUPLING = re.compile(r"beta|kappa|lambda|temp|temperature|coupling|mass|mu")
 _ID = re.compile(r"(.*[ _.])?(id|index|run|label|group|type|seed|rank|stream|copy|set|series)")
 
 
@@ -49,22 +51,34 @@ def separating(table: Table, keys: dict[str, np.ndarray], rows: Rows, counter: s
 
 def jumping(
     table: Table, keys: dict[str, np.ndarray], rows: Rows, data: list[str]
-) -> dict[str, str]:
-    """The columns that jump with a label, or with a number that changes only between blocks.
+) -> tuple[str, str] | None:
+    """A column that jumps with a key, and that key: a label, a number that changes only between
+    blocks, or a coupling, as in tempering.
 
-    A label that comes in no order may be an outcome, as ACCEPTED is. It counts only where it sets
-    the values well apart.
+    One that comes in no order may be an outcome, as ACCEPTED is. It counts only where it sets the
+    values well apart.
     """
-    found: dict[str, str] = {}
     for key, codes in keys.items():
-        in_blocks = np.count_nonzero(np.diff(codes)) <= codes.max()
-        labels = not table.is_numeric(key) or _ID.fullmatch(key.casefold())
-        if (in_blocks or labels) and np.median(np.bincount(codes)) >= 8:
-            share = _IN_BLOCKS if in_blocks or _ID.fullmatch(key.casefold()) else _IN_NO_ORDER
-            for name in (name for name in data if name != key and name not in found):
+        changes = np.count_nonzero(np.diff(codes))
+        in_blocks, named = changes <= codes.max(), _ID.fullmatch(key.casefold())
+        values = table.floats(key, first_rows(rows))
+        coupling = _COUPLING.fullmatch(key.casefold()) or (
+            2 * changes < len(codes)
+            and codes.max() < MOST
+            and not np.array_equal(values, values.round())
+        )
+        if (in_blocks or named or coupling or not table.is_numeric(key)) and np.median(
+            np.bincount(codes)
+        ) >= 8:
+            share = (
+                _IN_BLOCKS
+                if in_blocks or named or _COUPLING.fullmatch(key.casefold())
+                else _IN_NO_ORDER
+            )
+            for name in (name for name in data[:_JUDGED] if name != key):
                 if _jumps(table.floats(name, first_rows(rows)), codes, share):
-                    found[name] = key
-    return found
+                    return name, key
+    return None
 
 
 def _jumps(x: np.ndarray, codes: np.ndarray, share: float) -> bool:

@@ -11,10 +11,11 @@ import numpy as np
 from lhmc_cli.analysis.expression import identifier
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.logs.records import is_measured
-from lhmc_cli.streams.table import Table
+from lhmc_cli.streams.table import Table, coded
+from lhmc_cli.streams.text.names import is_verdict
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.series import cycles, mixtures
-from lhmc_cli.tables.series.counters import REPEAT, repeats, times_each
+from lhmc_cli.tables.series.counters import REPEAT, RUN, repeats, runs, times_each
 from lhmc_cli.tables.series.decisions import Choices, Decision, Roles
 
 _CHAIN = re.compile(r"[._]*(chain|replica|replicate|walker)[ _.]?(id|index|idx|no|nr|number)?_*")
@@ -33,8 +34,12 @@ def roles(table: Table, choices: Choices) -> Roles:
         or stages.stage(table) == "series"
         or (table.hints.measured and table.has("chain"))
     )
-    searches = [_cycling_keys, _separating_keys, _repeated_counts, _hidden_period] * guessing
-    for step in [_declared, _chains, _weights, _asked_repeats, *searches, _counters, _left_out]:
+    steps = [_declared, _chains, _weights, _picked, _asked_repeats]
+    if guessing:
+        steps += [_cycling_keys, _separating_keys, _tags, _repeated_counts, _runs, _hidden_period]
+    elif choices.runs:
+        steps.append(_runs)
+    for step in [*steps, _counters, _left_out]:
         found = found.adding(step(found, choices))
     data = _data(found, choices)
     return found.adding(_checked(found, data) if guessing else data)
@@ -60,8 +65,8 @@ def _without_repeat(table: Table, text: str | None) -> str | None:
 def _declared(found: Roles, choices: Choices) -> list[Decision]:
     """The keys that the user or the format names."""
     table, hints = found.table, found.table.hints
-    runs = stages.run_columns(table).values() if table.has("scheme", "zeta") else ()
-    keys = {name: Decision(name, "run", "it names the run") for name in runs}
+    ours = stages.run_columns(table).values() if table.has("scheme", "zeta") else ()
+    keys = {name: Decision(name, "run", "it names the run") for name in ours}
     if hints.names:
         keys[hints.names] = Decision(hints.names, "names", "the format has the names in it")
     for name in hints.by:
@@ -101,6 +106,15 @@ def _weights(found: Roles, choices: Choices) -> list[Decision]:
     return []
 
 
+def _picked(found: Roles, choices: Choices) -> list[Decision]:
+    """A number that --where has left with one value says which rows these are."""
+    table, free = found.table, set(_unasked(found, choices)) & set(found.numeric)
+    names = (table.find(condition.partition("=")[0]) for condition in choices.where)
+    single = [name for name in names if name and name in free and len(table.groups([name])) == 1]
+    keys = dict.fromkeys(single if len(single) < len(found.numeric) else ())
+    return [Decision(name, "key", "it is given to --where") for name in keys]
+
+
 def _asked_repeats(found: Roles, choices: Choices) -> list[Decision]:
     table = found.table
     if not (_asks_repeat(table, choices.by) or _asks_repeat(table, choices.chain)):
@@ -113,12 +127,13 @@ def _asked_repeats(found: Roles, choices: Choices) -> list[Decision]:
 
 
 def _unasked(found: Roles, choices: Choices) -> list[str]:
-    wanted = found.table.picked(choices.columns)
+    wanted = set(found.table.picked(choices.columns))
     return [name for name in found.free if name not in wanted]
 
 
 def _measurements(found: Roles) -> list[str]:
-    return [name for name in found.numeric if name not in found.counting]
+    counting = set(found.counting)
+    return [name for name in found.numeric if name not in counting]
 
 
 def _key(found: Roles, name: str, why: str) -> Decision:
@@ -161,6 +176,48 @@ def _repeated_counts(found: Roles, choices: Choices) -> list[Decision]:
     return [Decision(REPEAT, "key", why, option, True, values=values)]
 
 
+def _tags(found: Roles, choices: Choices) -> list[Decision]:
+    """Words among the rows. Under a header they are a key only where the numbers have a period."""
+    table, rows, data = found.table, found.groups[0], _measurements(found)
+    counted = found.counting and np.all(np.diff(table.floats(found.counting[0], rows)) > 0)
+    texts = [name for name in _unasked(found, choices) if not table.is_numeric(name)]
+    for name in texts[: mixtures.MOST] if data else []:
+        column = coded(table.columns[name])
+        sizes = np.bincount(column.codes[rows])
+        labels = [column.labels[code] for code in np.flatnonzero(sizes)]
+        repeated = 1 < len(labels) <= sizes.sum() / 2
+        words = 1 < len(labels) < sizes.sum() and all(
+            re.fullmatch(r"[^\W\d]+:?", own) for own in labels
+        )
+        if any(is_verdict(own.strip(":")) or not own for own in labels):
+            continue
+        if re.fullmatch(r"col\d+", name):
+            tag = (repeated or words) and (not counted or name == "col1")
+        else:
+            tag = repeated and max(cycles.hidden_periods(table, data, rows).values(), default=1) > 1
+        if tag:
+            decisions = [_key(found, name, "its words tell the rows apart")]
+            return decisions + _cycling_keys(found.adding(decisions), choices)
+    return []
+
+
+def _runs(found: Roles, choices: Choices) -> list[Decision]:
+    table, counting = found.table, found.counting
+    if table.has(RUN) or not (counting or choices.runs):
+        return []
+    data = _measurements(found)
+    values = runs(table, counting[0], found.groups, data) if counting else np.ones(len(table), int)
+    if choices.runs:
+        return [
+            Decision(RUN, choices.runs, "it goes up when the count starts again", values=values)
+        ]
+    why = f"{counting[0]} starts again, so there are {values.max()} runs"
+    option = (
+        f"--where {RUN}={values.max()} for the last, or --chain {RUN} if they are chains of one"
+    )
+    return [Decision(RUN, "key", why, option, True, values=values)] if values.max() > 1 else []
+
+
 def _hidden_period(found: Roles, choices: Choices) -> list[Decision]:
     table, rows = found.table, found.groups[0]
     periods = cycles.hidden_periods(table, _measurements(found), rows)
@@ -200,18 +257,18 @@ def _left_out(found: Roles, choices: Choices) -> list[Decision]:
             elif values[-1] > values[0] and not is_measured(values):
                 sure = table.hints.record or np.sum(np.diff(values) > 0) >= _CLOCK_ROWS
                 reasons |= {name: "it only rises, as a clock does"} if sure else {}
-    if choices.columns is None and numeric <= set(reasons):
+    told = choices.columns is None
+    if told and numeric <= set(reasons):
         reasons = {name: why for name, why in reasons.items() if name not in numeric}
     return [
-        Decision(name, "left out", why, f"--columns {name}" * (name in numeric), told)
+        Decision(name, "left out", why, f"--columns {name}" if name in numeric else "", told)
         for name, why in reasons.items()
-        for told in [choices.columns is None]
     ]
 
 
 def _data(found: Roles, choices: Choices) -> list[Decision]:
     table, wanted = found.table, found.table.picked(choices.columns)
-    periods = dict(table.hints.periods)
+    periods, shown = dict(table.hints.periods), set(wanted)
     for key, period in choices.circular.items():
         negative = np.any(table.floats(key) < 0)
         periods[table.pick(key)] = (-period / 2, period / 2) if negative else (0, period)
@@ -219,7 +276,7 @@ def _data(found: Roles, choices: Choices) -> list[Decision]:
     decisions = []
     for name in dict.fromkeys([*wanted, *found.free]):
         own = Decision(name, "data", "it is a measurement", "--columns, --by or --weights")
-        if wanted and name not in wanted:
+        if wanted and name not in shown:
             own = Decision(name, "hidden", "--derive needs it")
         elif name in periods:
             own = Decision(name, "angle", "it has a period", f"--circular {name}:PERIOD")
@@ -253,9 +310,11 @@ def _checked(found: Roles, data: list[Decision]) -> list[Decision]:
         for name, period in cycles.hidden_periods(table, names, rows).items()
         if period > 1
     }
-    for name, key in mixtures.jumping(table, keys, rows, names).items():
+    if jump := mixtures.jumping(table, keys, rows, names):
+        name, key = jump
         ways = f"--by {key} for different quantities, --chain {key} for chains of one run"
-        doubts[name] = f"the values jump where {key} changes", f"{ways}, or --by none to pool"
+        why = f"the values of {name} jump where {key} changes"
+        doubts |= dict.fromkeys(names, (why, f"{ways}, or --by none to pool"))
     return [
         replace(own, why=doubt[0], option=doubt[1], guess=True, flag="mixed")
         if (doubt := doubts.get(own.column))

@@ -30,13 +30,13 @@ def _slowest(found: list[Quantity], analysis: Analysis) -> int:
     return step
 
 
-def _cells(table: Table, name: str, rows: np.ndarray) -> object:
+def _cells(table: Table, name: str, rows: np.ndarray, key: bool) -> object:
     column = table.columns[name]
     if isinstance(column, Coded):
         codes = column.codes[rows]
         if np.all(codes == codes[0]) and stages.stage(table):
             return typed(column.labels[codes[0]])
-        if not table.is_numeric(name):
+        if not table.is_numeric(name) or (key and table.is_text(name)):
             return np.array(column.labels)[codes]
     values = table.floats(name, rows)
     whole = np.all(np.abs(values) < 2**53) and np.array_equal(values, values.round())
@@ -64,9 +64,10 @@ def thinned(
             picked = [np.arange(len(table))[part.rows][::every] for part in parts]
             rows = picked[0] if len(picked) == 1 else np.sort(np.concatenate(picked))
             own = roles[id(table)]
+            data = {decision.column for decision in own.data}
             spent = own.having("weight") if parts[0].weights is None else []  # on repeating rows
             names = [n for n in table.columns if n not in spent and not n.startswith("exact.")]
-            block = {name: _cells(table, name, rows) for name in names}
+            block = {name: _cells(table, name, rows, name not in data) for name in names}
             if len(chains) > 1 and not (len(cast) == 1 and own.one("chain")):
                 block[own.one("chain") or "chain"] = chain
             if stages.stage(table) == "series":

@@ -1,11 +1,10 @@
-"""The numbers in each line of a text, and the pattern that is left when they are masked.
+"""The numbers in each line of a text, and the mask that is left when each is written as 0.
 
 All lines are masked at once, as an array of bytes. Python then sees each distinct mask only once.
 """
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +16,12 @@ FEWEST = 8  # lines; a pattern that comes less often does not recur
 _PIECE = 2**18  # bytes that are masked at a time, to stay in cache
 _WIDEST = 64  # characters of a number
 _COLOUR = re.compile("\x1b\\[[\\d;]*m")
-_NOT_FINITE = [re.compile(word) for word in (rb"nan\b", rb"inf(inity)?\b", rb"\*\*\*+")]
+_WHOLE_DIGITS = 12
+_NOT_FINITE = {
+    b"nan": re.compile(rb"nan\b"),
+    b"inf": re.compile(rb"inf(inity)?\b"),
+    b"***": re.compile(rb"\*\*\*+"),
+}
 
 
 def _ahead(marks: np.ndarray) -> np.ndarray:
@@ -29,8 +33,20 @@ def _behind(marks: np.ndarray) -> np.ndarray:
     return np.append(False, marks[:-1])
 
 
-def _in_numbers(piece: bytes) -> np.ndarray:
-    """Which bytes belong to a number, or to what stands where one has gone wrong."""
+def _before_decimals(text: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Those of these signs after which come digits, and then a point."""
+    found = []
+    for step in range(1, _WHOLE_DIGITS):
+        following = text.take(signs + step, mode="clip")
+        found.append(signs[following == ord(".")])
+        signs = signs[following - ord("0") < 10]
+    return np.concatenate(found)
+
+
+def _in_numbers(piece: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Which bytes belong to a number, or to what stands where one has gone wrong; and which of
+    them begin one. The sign of a decimal does, even where it touches a word or another number.
+    """
     lower = piece.lower()
     text = np.frombuffer(lower, np.uint8)
     digit, letter = text - ord("0") < 10, text - ord("a") < 26
@@ -38,20 +54,28 @@ def _in_numbers(piece: bytes) -> np.ndarray:
     point = (text == ord(".")) & (_behind(digit) | _ahead(digit) & ~_behind(letter))
     found = digit | point
     mark = (text == ord("e")) | (text == ord("d"))
-    found |= mark & _behind(found) & _ahead(digit | sign & _ahead(digit))
-    for word in _NOT_FINITE:
-        for match in word.finditer(lower):
+    mark &= _behind(found) & _ahead(digit | sign & _ahead(digit))
+    found |= mark
+    for start, word in _NOT_FINITE.items():
+        for match in word.finditer(lower) if start in lower else ():
             if not letter[match.start() - 1]:
                 found[match.start() : match.end()] = True
-    return found | sign & _ahead(found) & (_behind(found) | ~_behind(letter))
+    sign &= _ahead(found)
+    touching = _before_decimals(text, np.flatnonzero(sign & _behind((digit | letter) & ~mark)))
+    found |= sign & (_behind(found) | ~_behind(letter))
+    found[touching] = True
+    begins = found & ~_behind(found)
+    begins[touching] = True
+    return found, begins
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """``mask`` is that of its first line. ``rows`` are the indices of all its lines."""
-
-    mask: str
-    rows: np.ndarray
+def numbers_masked(words: str) -> tuple[str, list[str]]:
+    """The mask of a short text, with its blanks as they are; and its numbers."""
+    if not re.search(r"(?i)\d|nan|inf|\*\*\*", words):
+        return words, []
+    text = Text(f"|{words}|")
+    mask, first = text.mask(0)[1:-1], np.zeros(1, int)
+    return mask, [text.spelled(first, k)[0].decode() for k in range(mask.count(NUMBER))]
 
 
 class Text:
@@ -73,23 +97,24 @@ class Text:
             start = stop
         self.ids, ends, edges = map(np.concatenate, zip(*pieces, strict=True))
         self.masks = [mask.decode(errors="surrogateescape").strip(" ") for mask in known]
-        self._starts, self._edges = np.append(0, ends + 1), edges.reshape(-1, 2)
+        self._starts, self._edges = np.append(0, ends + 1), edges
         counts = self.each(lambda mask: mask.count(NUMBER))
         self._first = np.cumsum(counts) - counts  # the index of each line's first number
 
     def _masked(self, start: int, stop: int, known: dict[bytes, int]) -> tuple[np.ndarray, ...]:
         """For whole lines: the index of each mask, each line's end, and each number's two ends."""
-        text, inside = self._bytes[start:stop], _in_numbers(self.data[start:stop])
-        space, after = text == ord(" "), _behind(inside)
-        kept = np.flatnonzero(~(inside & after | space & _behind(space)))
+        text, (inside, begins) = self._bytes[start:stop], _in_numbers(self.data[start:stop])
+        space, within = text == ord(" "), inside & ~begins
+        kept = np.flatnonzero(~(within | space & _behind(space)))
         mask = text[kept]
         mask[inside[kept]] = ord(NUMBER)
         lines = mask.tobytes().split(b"\n")[:-1]
         for line in dict.fromkeys(lines):
             known.setdefault(line, len(known))
         ids = np.fromiter(map(known.__getitem__, lines), np.int32, len(lines))
-        places = (np.flatnonzero(own) + start for own in (text == ord("\n"), inside != after))
-        return ids, *(own.astype(self._index) for own in places)
+        edges = np.c_[np.flatnonzero(begins), np.flatnonzero(inside & ~_ahead(within)) + 1]
+        places = (np.flatnonzero(text == ord("\n")), edges)
+        return ids, *((own + start).astype(self._index) for own in places)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -97,6 +122,17 @@ class Text:
     def each(self, of_mask: Callable[[str], object]) -> np.ndarray:
         """A function of the mask, for every line."""
         return np.array(list(map(of_mask, self.masks)))[self.ids]
+
+    @cached_property
+    def _by_mask(self) -> list[np.ndarray]:
+        small = self.ids.astype(np.min_scalar_type(len(self.masks)))  # which sort in linear time
+        return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(self.ids))[:-1])
+
+    def rows_of(self, masks: Sequence[int]) -> np.ndarray:
+        """The lines that have the masks of these numbers."""
+        if len(masks) == 1:
+            return self._by_mask[masks[0]]
+        return merged([np.zeros(0, int), *(self._by_mask[own] for own in masks)])
 
     def mask(self, i: int) -> str:
         return self.masks[self.ids[i]]
@@ -142,15 +178,9 @@ class Text:
 
     @cached_property
     def pattern_ids(self) -> np.ndarray:
-        """Equal for lines of one pattern, to which spacing makes no difference."""
+        """Equal for lines whose masks differ only in their spacing."""
         known: dict[tuple[str, ...], int] = {}
         return self.each(lambda mask: known.setdefault(tokens(mask), len(known)))
-
-    @cached_property
-    def patterns(self) -> list[Pattern]:
-        """Of the lines with numbers, in order of first appearance."""
-        found = [Pattern(self.mask(rows[0]), rows) for rows in grouped(self.pattern_ids)]
-        return [pattern for pattern in found if NUMBER in pattern.mask]
 
 
 def tokens(mask: str) -> tuple[str, ...]:
@@ -167,4 +197,4 @@ def grouped(values: np.ndarray) -> list[np.ndarray]:
 
 
 def merged(groups: Iterable[np.ndarray]) -> np.ndarray:
-    return np.sort(np.concatenate(list(groups)))
+    return np.sort(np.concatenate(list(groups)), kind="stable")

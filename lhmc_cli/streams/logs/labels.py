@@ -1,0 +1,102 @@
+"""Proposing keys: the labels on earlier lines, and the enclosing tags, that tell series apart."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lhmc_cli.streams.logs.masks import NUMBER, Text
+from lhmc_cli.streams.logs.matcher import as_text
+from lhmc_cli.streams.logs.records import phrases
+from lhmc_cli.streams.table import to_number
+from lhmc_cli.streams.text.names import is_verdict
+
+_REACH = 24  # lines above its rows, within which a label stands
+_SAMPLE = 300  # stretches of rows
+_EACH = 3  # stretches for each value of a label, at least
+_ALWAYS = 0.95  # the share of the stretches that must have one
+_MOST_CELLS = 12  # in a label's line
+_CELL = re.compile(r"[^\s=:,;()\[\]<>{}|\"'#*]+")
+_TAG = re.compile(r"\s*<(/?)([^\W\d][\w.:-]*)>\s*")
+
+
+class Label(NamedTuple):
+    key: str
+    pattern: str
+
+
+def _enclosing(text: Text, rows: np.ndarray) -> Iterator[Label]:
+    """For each level at which the tags about these lines differ, from the inside."""
+    tags = np.flatnonzero(text.each(lambda mask: bool(_TAG.fullmatch(mask))))
+    paths, stack = set(), list[str]()
+    wanted = set(rows[: _SAMPLE * _REACH].tolist())
+    for i in np.union1d(tags[tags < max(wanted)], list(wanted)).tolist() if len(tags) else ():
+        if i in wanted:
+            paths.add(tuple(reversed(stack)))
+        elif (tag := _TAG.fullmatch(text.line(i))) and not tag[1]:
+            stack.append(tag[2])
+        elif tag and tag[2] in stack:
+            del stack[len(stack) - 1 - stack[::-1].index(tag[2]) :]
+    for depth, level in enumerate(zip(*sorted(paths), strict=False)):
+        if len({path[:depth] for path in paths}) < len(paths) and len(set(level)) > 1:
+            key = "_".join(sorted(set(level)))
+            yield Label(key, f"^<{{{key}:{'|'.join(sorted(set(level)))}}}>$")
+
+
+def _gapped(line: str) -> Iterator[tuple[tuple[str, str], str]]:
+    """The line's text before and after each of its cells, and that cell."""
+    line = " ".join(line.split())
+    cells = list(_CELL.finditer(line))
+    for cell in cells if len(cells) <= _MOST_CELLS else ():
+        yield (line[: cell.start()], line[cell.end() :]), cell[0]
+
+
+def _cycles(values: list[str]) -> bool:
+    period = len(set(values))
+    return values[period:] == values[:-period]
+
+
+def _above(text: Text, rows: np.ndarray, others: np.ndarray) -> Iterator[Label]:
+    """Lines that come anew before each stretch of these rows, and differ in one cell."""
+    starts = np.flatnonzero(np.diff(rows, prepend=-2) > 1)[:_SAMPLE]
+    seen: dict[tuple[str, str], list[str]] = {}
+    alone = Counter[tuple[str, str]]()  # where several pass by, they label something else
+    for start in starts.tolist():
+        first = max(rows[start] - _REACH, rows[start - 1] + 1 if start else 0)
+        lines = (text.line(i) for i in range(first, rows[start]) if not others[i])
+        pairs = [pair for line in lines for pair in _gapped(line)]
+        alone.update(
+            around for around, count in Counter(own for own, _ in pairs).items() if count == 1
+        )
+        for around, cell in dict(pairs).items():
+            seen.setdefault(around, []).append(cell)
+    for (before, after), values in seen.items():
+        distinct = sorted(set(values))
+        if len(values) < _ALWAYS * len(starts) or not 1 < len(distinct) <= len(values) / _EACH:
+            continue
+        if alone[before, after] < len(values) / _EACH:
+            continue
+        numeric = all(to_number(cell) is not None for cell in distinct)
+        bare = not phrases(before + after)  # then any message of one word would fit as well
+        if any(map(is_verdict, distinct)) or (numeric and (bare or not _cycles(values))):
+            continue
+        key = (phrases(before) or phrases(after) or ["label"])[-1]
+        kind = "key" if numeric else "|".join(distinct) if bare else "word"
+        yield Label(key, f"^{as_text(before)}{{{key}:{kind}}}{as_text(after)}$")
+
+
+def labels_of(text: Text, rows: np.ndarray, others: np.ndarray) -> list[Label]:
+    """``others`` marks the lines that hold measurements, and so are no labels."""
+    if text.mask(rows[0]).lstrip().startswith("<") and NUMBER in text.mask(rows[0]):
+        if found := list(_enclosing(text, rows)):
+            tag = len(found) == 1
+            return [
+                Label("tag", own.pattern.replace(own.key + ":", "tag:", 1)) if tag else own
+                for own in found
+            ]
+        return [
+            own for own in _above(text, rows, others) if not own.pattern.startswith(("^<{", "^</{"))
+        ]
+    return list(_above(text, rows, others))
