@@ -14,7 +14,7 @@ from lhmc_cli.exact import integrated
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
-from lhmc_cli.simulate.engines.linked import Linked
+from lhmc_cli.simulate.engines.listed import Listed
 from lhmc_cli.simulate.jobs import Job
 from lhmc_cli.simulate.measure import sums_for, values
 from lhmc_cli.simulate.start import first_state
@@ -111,7 +111,7 @@ def mixed(reflections, sweeps, seed, **where):
     run = make_run(d=2, zeta="2/" * reflections + "1", **where)
     measured = (as_observable("mag2", run.lattice),)
     state = first_state(Job(run, measured, range(1), seed, "cold", 0, 0))
-    engine = Linked(run, 1, sums_for(run, measured))
+    engine = Listed(run, 1, sums_for(run, measured))
     state = engine.advance(make_run(d=2, zeta="3x2/1", **where), state, 100)[0]
     return estimate(values(run, measured, engine.advance(run, state, sweeps, 1)[1]).ravel())
 

@@ -110,7 +110,7 @@ def _check(chosen: dict[Run, list[str]], basis: str) -> None:
     for run, own in chosen.items():
         links = run.lattice.volume * run.lattice.d
         if not run.geometry.gridded:
-            links += len(run.geometry.links(run.lattice).weight) // 2
+            links += len(run.geometry.edges(run.lattice).weight) // 2
         if links > pieces.MAX_SPARSE:
             raise Refused(
                 f"{links} links are past the limit of {pieces.MAX_SPARSE} for matrices; "

@@ -42,7 +42,7 @@ class Quartic:
 
 @dataclass(frozen=True)
 class Spins:
-    """Unit vectors, with S = −β Σ W s·s′ over the links."""
+    """Unit vectors, with S = −β Σ W s·s′ over the edges."""
 
     components: int
     beta: float
@@ -83,8 +83,8 @@ def _spectrum(geometry: Geometry, lattice: Lattice) -> tuple[np.ndarray, np.ndar
         return geometry.eigenvalues(lattice), 1 / volume
     from scipy import sparse
 
-    links = geometry.links(lattice)
-    Q = sparse.diags_array(links.diagonal) - links.matrix()
+    edges = geometry.edges(lattice)
+    Q = sparse.diags_array(edges.diagonal) - edges.matrix()
     if volume <= _DENSE:
         return np.linalg.eigvalsh(Q.toarray()), 1 / volume
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (volume, 1 + 300_000 // volume))

@@ -1,4 +1,4 @@
-"""How the sites are linked. The ``Lattice`` beside a geometry says only how they are numbered."""
+"""How the sites are joined. The ``Lattice`` beside a geometry says only how they are numbered."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -14,11 +14,11 @@ from lhmc_cli.model.lattice import Lattice
 
 BOUNDARIES = ("periodic", "open", "fixed")
 FILES = ("graph", "precision")
-MAX_LINKS = 2**26  # entries off the diagonal, wherever they are all listed
+MAX_EDGES = 2**26  # entries off the diagonal, wherever they are all listed
 _SYMMETRY = 1e-10
 
 
-class Links(NamedTuple):
+class Edges(NamedTuple):
     """Q − m² = diagonal − W. Row i of W has ``weight`` at ``neighbour``, from ``start[i]`` on."""
 
     start: np.ndarray
@@ -42,11 +42,11 @@ class Links(NamedTuple):
         entries = self.weight, self.neighbour, self.start
         return csr_array(entries, (len(self.diagonal),) * 2, copy=True)
 
-    def merged(self) -> "Links":
+    def merged(self) -> "Edges":
         """With each site's neighbours in order, and listed once."""
         W = self.matrix()
         W.sum_duplicates()
-        return Links(W.indptr.astype(np.int32), W.indices.astype(np.int32), W.data, self.diagonal)
+        return Edges(W.indptr.astype(np.int32), W.indices.astype(np.int32), W.data, self.diagonal)
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,9 @@ class Geometry:
         """Equal for equal geometries, wherever their file lies."""
         return self.kind
 
-    def links(self, lattice: Lattice) -> Links:
+    def edges(self, lattice: Lattice) -> Edges:
         """On a periodic extent of 2 the same neighbour is listed twice."""
-        check_links(lattice)
+        check_edges(lattice)
         neighbours = lattice.neighbours().view(np.int32)
         degree = np.full(lattice.volume, 2 * lattice.d, np.int32)
         if not self.periodic:  # a step forward leads to a higher number, unless it wraps
@@ -81,7 +81,7 @@ class Geometry:
         start = np.zeros(lattice.volume + 1, np.int32)
         np.cumsum(degree, out=start[1:])
         diagonal = np.full(lattice.volume, degree if self.kind == "open" else 2 * lattice.d, float)
-        return Links(start, neighbours.ravel(), np.broadcast_to(1.0, start[-1]), diagonal)
+        return Edges(start, neighbours.ravel(), np.broadcast_to(1.0, start[-1]), diagonal)
 
     def in_modes(self, lattice: Lattice, field: np.ndarray, inverse: bool = False) -> np.ndarray:
         """The cosine or sine transform that makes Q of a box diagonal. It is orthogonal."""
@@ -116,19 +116,19 @@ class Network(Geometry):
     """From a graph or a matrix. ``labels`` are the file's own names of the nodes, if it has any."""
 
     digest: str
-    given: Links = field(compare=False, repr=False)
+    given: Edges = field(compare=False, repr=False)
     labels: Sequence[object] = field(compare=False, repr=False)
 
     @property
     def identity(self) -> str:
         return f"{self.kind}#{self.digest}"
 
-    def links(self, lattice: Lattice) -> Links:
+    def edges(self, lattice: Lattice) -> Edges:
         return self.given
 
 
-def check_links(lattice: Lattice) -> None:
-    if lattice.volume > (limit := MAX_LINKS // 2 // lattice.d):
+def check_edges(lattice: Lattice) -> None:
+    if lattice.volume > (limit := MAX_EDGES // 2 // lattice.d):
         raise Refused(
             f"{lattice.volume} sites are past the limit of {limit} for this kind of run; "
             "use a smaller L"
@@ -149,8 +149,8 @@ def network(kind: str, source: str, matrix: Any, labels: Sequence[object] = ()) 
         raise LhmcError(f"{source} must be a real square matrix, not {A.dtype} of shape {A.shape}")
     A = sparse.csr_array(A, dtype=float, copy=True)
     A.sum_duplicates()
-    if max(A.nnz, A.shape[0]) > MAX_LINKS:
-        raise Refused(f"{source} has over {MAX_LINKS} entries, which is past the limit")
+    if max(A.nnz, A.shape[0]) > MAX_EDGES:
+        raise Refused(f"{source} has over {MAX_EDGES} entries, which is past the limit")
 
     def entry(of: Any, k: int) -> tuple[int, int]:
         return int(np.searchsorted(of.indptr, k, "right")) - 1, int(of.indices[k])
@@ -180,11 +180,11 @@ def network(kind: str, source: str, matrix: Any, labels: Sequence[object] = ()) 
     W.eliminate_zeros()
     W.sort_indices()
     weight, diagonal = (W.data, W.sum(axis=1)) if kind == "graph" else (-W.data, own)
-    links = Links(W.indptr.astype(np.int32), W.indices.astype(np.int32), weight, diagonal)
+    edges = Edges(W.indptr.astype(np.int32), W.indices.astype(np.int32), weight, diagonal)
     digest = hashlib.sha256()
-    for array in links:
+    for array in edges:
         digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
-    return Network(f"{kind}:{source}", kind, digest.hexdigest()[:16], links, labels)
+    return Network(f"{kind}:{source}", kind, digest.hexdigest()[:16], edges, labels)
 
 
 def no_networks(kind: str, path: str) -> Network:
@@ -207,8 +207,8 @@ def colours(geometry: Geometry, lattice: Lattice) -> np.ndarray:
     """The greedy colouring: each node takes the first colour that no earlier neighbour has."""
     if geometry.gridded and (lattice.even or not geometry.periodic):
         return lattice.parity()
-    links, found = geometry.links(lattice), [-1] * lattice.volume
-    for i, (start, stop) in enumerate(pairwise(links.start.tolist())):
-        taken = {found[j] for j in links.neighbour[start:stop].tolist()}
+    edges, found = geometry.edges(lattice), [-1] * lattice.volume
+    for i, (start, stop) in enumerate(pairwise(edges.start.tolist())):
+        taken = {found[j] for j in edges.neighbour[start:stop].tolist()}
         found[i] = next(colour for colour in count() if colour not in taken)
     return np.array(found)

@@ -44,16 +44,16 @@ class Precision:
     def __init__(self, geometry: Geometry, lattice: Lattice, m2: float) -> None:
         from scipy import sparse
 
-        self.geometry, self.m2, self.links = geometry, m2, geometry.links(lattice)
-        self.D = m2 + self.links.diagonal
-        W = self.links.matrix()
+        self.geometry, self.m2, self.edges = geometry, m2, geometry.edges(lattice)
+        self.D = m2 + self.edges.diagonal
+        W = self.edges.matrix()
         self.Q = sparse.csr_array(sparse.diags_array(self.D) - W)
         self.lock, self.products = threading.RLock(), 0
         if self.D.min() <= 0:
             node = int(np.argmin(self.D))
             raise self._indefinite(node, f"its diagonal entry is {self.D[node]:g} at")
         # Gershgorin's bound on the eigenvalues of D⁻¹Q, row by row.
-        self.margins = (m2 + (self.links.diagonal - abs(W).sum(axis=1))) / self.D
+        self.margins = (m2 + (self.edges.diagonal - abs(W).sum(axis=1))) / self.D
         if self.margins.min() <= _SINGULAR and not self._dominant():
             trial = np.random.default_rng(0).standard_normal(len(self.D))
             self.solve(trial[:, None] if self.factor_fits else trial)
@@ -73,7 +73,7 @@ class Precision:
             return False
         labels = connected_components(self.Q, directed=False)[1]
         free = np.bincount(labels, self.margins > _SINGULAR)[labels] == 0
-        if free.any() and np.all(self.links.weight > 0):
+        if free.any() and np.all(self.edges.weight > 0):
             raise self._indefinite(
                 int(np.argmax(free)),
                 "it is singular, as nothing holds the level of the nodes joined to",
@@ -189,14 +189,14 @@ class Precision:
     def lowest(self) -> float:
         """The least eigenvalue of D⁻¹Q. If no weight is negative its mode is positive (Perron)."""
         start = np.sqrt(self.D)
-        if np.any(self.links.weight < 0):
+        if np.any(self.edges.weight < 0):
             start = np.random.default_rng(0).standard_normal(len(start))
         return self._lowest_of(self.scaled, start)
 
     @cached_property
     def jacobi_gap(self) -> float:
         """1 − ρ, with ρ the spectral radius of I − D⁻¹Q."""
-        if np.all(self.links.weight > 0):
+        if np.all(self.edges.weight > 0):
             return self.lowest
         start = np.random.default_rng(0).standard_normal(len(self.D))
         return min(self.lowest, 2 + self._lowest_of(-self.scaled, start))

@@ -97,7 +97,7 @@ class Run:
     def pull(self) -> float:
         """The mean over the sites of Σ|W|."""
         return (
-            2 * self.lattice.d if self.geometry.gridded else self.geometry.links(self.lattice).pull
+            2 * self.lattice.d if self.geometry.gridded else self.geometry.edges(self.lattice).pull
         )
 
     @property
@@ -108,14 +108,14 @@ class Run:
         return self.pull + max(signed_square(self.mass), 0)
 
     def softest_m2(self) -> float:
-        """The m² that bounds how far the field goes, where the links can pull harder than it."""
+        """The m² that bounds how far the field goes, where the edges can pull harder than it."""
         if self.geometry.gridded or not self.quartic:
             return self.m2
-        links = self.geometry.links(self.lattice)
-        slack = min(0.0, float(np.min(links.diagonal - abs(links.matrix()).sum(axis=1))))
+        edges = self.geometry.edges(self.lattice)
+        slack = min(0.0, float(np.min(edges.diagonal - abs(edges.matrix()).sum(axis=1))))
         deep = self.m2 < 0 and self.m2**2 > _DEEP * self.quartic.coupling
-        unstable = lowest_mode(self.geometry, self.lattice) < -1e-9 * links.diagonal.max()
-        return self.m2 + slack * ((deep or unstable) and slack < -1e-9 * links.diagonal.max())
+        unstable = lowest_mode(self.geometry, self.lattice) < -1e-9 * edges.diagonal.max()
+        return self.m2 + slack * ((deep or unstable) and slack < -1e-9 * edges.diagonal.max())
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -141,9 +141,9 @@ class Run:
 
     @property
     def stencilled(self) -> bool:
-        """Whether it is one of the paper's: free, periodic, and in a scheme that needs no links."""
-        linked = self.scheme.kind in ("symmetric", "colour")
-        return self.geometry.periodic and self.linear and not (linked or self.source)
+        """Whether it is one of the paper's: free, periodic, and in a scheme that needs no edges."""
+        listed = self.scheme.kind in ("symmetric", "colour")
+        return self.geometry.periodic and self.linear and not (listed or self.source)
 
     def order(self) -> np.ndarray:
         return self.scheme.order(self.lattice, self.geometry)

@@ -69,7 +69,7 @@ def _from_precision(name: str, geometry: Geometry, lattice: Lattice, m2: float) 
     elif name == "c" or geometry.gridded:
         a = np.ones(lattice.volume) if name == "c" else lattice.stagger()
         v = solved(geometry, lattice, m2, a)
-        D = m2 + geometry.links(lattice).diagonal
+        D = m2 + geometry.edges(lattice).diagonal
         gap = 2 / (1 + (v @ (D * v)) / (a @ v))
     else:
         raise LhmcError("c-stag needs a grid, on which to stagger; use c, exp, best or a number")

@@ -9,14 +9,14 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.machine import allow_memory
-from lhmc_cli.model.geometry import check_links
+from lhmc_cli.model.geometry import check_edges
 from lhmc_cli.model.observables import Observable, check_meaning
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta
 
 STARTS = ("equilibrium", "cold", "hot")
 MAX_SITES = 2**26
-MAX_LINKS = 2**28  # sites × dimensions, for the tables of neighbours
+MAX_EDGES = 2**28  # sites × dimensions, for the tables of neighbours
 MAX_CHAINS = 10**6  # over all runs
 WARM_ZETA = Zeta.of(1.9)
 CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
@@ -150,19 +150,19 @@ def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
             raise LhmcError("spins have length 1, so phi2 and phi4 are 1; try energy or mag2")
     if not lattice.finite:
         raise LhmcError("L = inf cannot be simulated; give a finite -L")
-    if lattice.volume > (limit := min(MAX_SITES, MAX_LINKS // lattice.d)):
+    if lattice.volume > (limit := min(MAX_SITES, MAX_EDGES // lattice.d)):
         raise Refused(
             f"{lattice.volume} sites are past the limit of {limit}; use a smaller L, or lhmc-exact"
         )
     if not run.stencilled and run.geometry.gridded:
-        check_links(lattice)
+        check_edges(lattice)
     allow_memory(f"{lattice.volume} sites", lattice.volume * _site_bytes(run), "use a smaller L")
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
 
 
 def _site_bytes(run: Run) -> float:
-    """At the peak, which comes while the tables of links are made."""
+    """At the peak, which comes while the tables of edges are made."""
     if run.stencilled:
         return 48.0
     packed = run.linear and run.geometry.gridded and not run.scheme.randomised

@@ -18,7 +18,7 @@ Recorded = Mapping[object, np.ndarray]
 class Sums:
     """What to record beside "sum", which is Σφ, and the updates "rejected".
 
-    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "links" for φᵀ(Q − m²)φ or of spins
+    ``names`` may hold "square" for Σφ², "fourth" for Σφ⁴, "edges" for φᵀ(Q − m²)φ or of spins
     −φᵀWφ, "slices" for Σφ over each slice, and "fields" for φ itself. Each of ``shifts`` is the r
     of a Σ φ_x φ_(x+r). Each of ``probes`` is the w of a w·φ, under its key.
     """
@@ -31,7 +31,7 @@ class Sums:
 _NEEDS = {
     "phi2": ["square"],
     "phi4": ["fourth"],
-    "energy": ["square", "links"],
+    "energy": ["square", "edges"],
     "spectrum": ["fields"],
     "slice": ["slices"],
 }
@@ -49,8 +49,8 @@ def sums_for(run: Run, observables: Sequence[Observable]) -> Sums:
         elif term.kind == "site":
             probes["site", term.vector] = 1.0 * (np.arange(run.lattice.volume) == term.vector[0])
     names = frozenset(name for term in terms for name in _NEEDS.get(term.kind, []))
-    names |= {"fourth"} if run.quartic and "links" in names else set()
-    if run.source and "links" in names:
+    names |= {"fourth"} if run.quartic and "edges" in names else set()
+    if run.source and "edges" in names:
         probes["source"] = run.source.values(run.lattice.volume)
     return Sums(names, list(dict.fromkeys(t.vector for t in terms if t.kind == "corr")), probes)
 
@@ -94,11 +94,11 @@ def _of_components(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
         modes = np.fft.fftn(grids, axes=range(2, grids.ndim), norm="ortho")
         return ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
     if kind == "energy" and run.spins:
-        energy = run.spins.beta / 2 * recorded["links"]
+        energy = run.spins.beta / 2 * recorded["edges"]
         energy[:, 0] -= recorded["source"][:, 0] if run.source else 0
         return energy
     if kind == "energy":
-        free = (run.m2 * recorded["square"] + recorded["links"]) / 2 - recorded.get("source", 0)
+        free = (run.m2 * recorded["square"] + recorded["edges"]) / 2 - recorded.get("source", 0)
         return free + run.quartic.coupling / 4 * recorded["fourth"] if run.quartic else free
     if kind == "slice":
         return recorded["slice"][..., term.vector[0]] / lattice.volume

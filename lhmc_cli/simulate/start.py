@@ -31,7 +31,7 @@ def _first_field(run: Run, start: str, rng: np.random.Generator) -> np.ndarray:
         return np.zeros(lattice.volume)
     if run.quartic:
         if start == "hot":  # bounded, since the maps are poor very far out
-            width = width_of(run.m2 + geometry.links(lattice).diagonal, run.quartic.coupling)
+            width = width_of(run.m2 + geometry.edges(lattice).diagonal, run.quartic.coupling)
             return width * rng.uniform(-2, 2, lattice.volume)
         h = float(run.source.values(lattice.volume).mean()) if run.source else 0.0
         well = mode_of(run.softest_m2(), run.quartic.coupling, abs(h))

@@ -8,7 +8,7 @@ import numpy as np
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate import measure
 from lhmc_cli.simulate.engines import Engine
-from lhmc_cli.simulate.engines.linked import Linked
+from lhmc_cli.simulate.engines.listed import Listed
 from lhmc_cli.simulate.engines.periodic import Periodic
 from lhmc_cli.simulate.jobs import LANES, Job, State
 from lhmc_cli.simulate.start import first_state
@@ -36,7 +36,7 @@ def _engine(job: Job) -> Engine:
     if key not in known:
         if len(known) >= _KEPT:
             del known[next(iter(known))]
-        kind = Periodic if _suits_stencil(job.run, chains) else Linked
+        kind = Periodic if _suits_stencil(job.run, chains) else Listed
         known[key] = kind(job.run, chains, measure.sums_for(job.run, job.observables))
     return known[key]
 

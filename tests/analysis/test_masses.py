@@ -105,7 +105,7 @@ def test_the_free_field_from_slices_to_its_mass():
 
 
 def test_a_point_that_is_exact_pins_the_amplitude():
-    """On a chain of spins slice:0 is s·s, and each link multiplies it by Langevin's function."""
+    """On a chain of spins slice:0 is s·s, and each edge multiplies it by Langevin's function."""
     saved("lhmc-simulate --spins 3 -L 32 --beta 1.2 -o slices -n 20000 --seed 1", "series.csv")
     saved("lhmc-acf series.csv --covariance", "means.csv")
     exact = -math.log(1 / math.tanh(1.2) - 1 / 1.2)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
+from tests.simulate.test_linked import job_for
 
 from lhmc_cli.analysis import estimate
 from lhmc_cli.exact import integrated
@@ -11,7 +12,6 @@ from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
 from tests.brute import box, random_graph
-from tests.simulate.test_linked import job_for
 from tests.simulate.test_quartic import agrees
 from tests.tools import call, refuses
 
@@ -24,7 +24,7 @@ from tests.tools import call, refuses
 def test_clusters_are_the_components_of_like_signs(where):
     """The field is so large that all like signs bind, and ζ so small that a sweep leaves it."""
     run = make_run(m=1, zeta=1e-12, clusters=True, **where)
-    job, W = job_for(run, ["mag"], 1), run.geometry.links(run.lattice).matrix().toarray()
+    job, W = job_for(run, ["mag"], 1), run.geometry.edges(run.lattice).matrix().toarray()
     start = first_state(job)
     signs = np.sign(start.fields[0])
     labels = connected_components(W * (np.outer(signs, signs) > 0))[1]

@@ -183,5 +183,5 @@ def test_a_checkpoint_keeps_the_pilots(monkeypatch):
 
 def test_the_bare_mass_of_a_large_graph_is_exact():
     grid = make_run(d=2, L=56, boundary="open", mu=0.05, lam=0.5)
-    weights = grid.geometry.links(grid.lattice).matrix()
+    weights = grid.geometry.edges(grid.lattice).matrix()
     assert make_run(graph=weights, mu=0.05, lam=0.5).m2 == pytest.approx(grid.m2, rel=1e-8)

@@ -13,7 +13,7 @@ from scipy.stats import ncx2
 from lhmc_cli.analysis import estimate
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import pilot_best, simulate
-from lhmc_cli.simulate.engines.linked import Linked
+from lhmc_cli.simulate.engines.listed import Listed
 from lhmc_cli.simulate.engines.sphere import sphere_table
 from lhmc_cli.simulate.jobs import Job
 from lhmc_cli.simulate.kernels.spins import KNOTS, ROWS
@@ -106,10 +106,10 @@ def test_the_kernel_against_the_slow_update(N, where, zeta):
     run = make_run(spins=N, beta=0.8, zeta=zeta, **where)
     before, engine = (
         first_state(Job(run, (), range(1), 1, "hot", 0, 1)),
-        Linked(run, 1, sums_for(run, ())),
+        Listed(run, 1, sums_for(run, ())),
     )
     after = engine.advance(run, before, 1)[0]
-    s, W = before.fields.reshape(-1, N).copy(), run.geometry.links(run.lattice).matrix().toarray()
+    s, W = before.fields.reshape(-1, N).copy(), run.geometry.edges(run.lattice).matrix().toarray()
     state, drawn = before.generators.copy(), np.zeros((N + 1, 128))
     for row in drawn[:N]:
         noise.normals(state, row, len(s))

@@ -1,6 +1,6 @@
 """Any geometry by dense algebra, in the basis Rφ with Q = RᵀR, where the field has unit covariance.
 
-With B = D/ζ + the links to earlier sites, a sweep has E = I − M = R B⁻¹ Rᵀ; the reverse has Eᵀ.
+With B = D/ζ + the edges to earlier sites, a sweep has E = I − M = R B⁻¹ Rᵀ; the reverse has Eᵀ.
 """
 
 from dataclasses import replace

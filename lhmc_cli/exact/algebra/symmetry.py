@@ -1,6 +1,6 @@
 """Momenta that a sweep cannot tell apart.
 
-Lex depends only on which end of each link moves first: the lower coordinate. That is
+Lex depends only on which end of each edge moves first: the lower coordinate. That is
 unchanged when two axes of equal extent are exchanged.
 """
 

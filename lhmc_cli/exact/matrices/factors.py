@@ -22,30 +22,30 @@ class Sparse(NamedTuple):
         return matrix
 
 
-def stencil(lattice: Lattice, diagonal: float, links: np.ndarray | float) -> Sparse:
-    """A matrix with this diagonal, and ``links`` on the entries of ``lattice.neighbours()``."""
+def stencil(lattice: Lattice, diagonal: float, edges: np.ndarray | float) -> Sparse:
+    """A matrix with this diagonal, and ``edges`` on the entries of ``lattice.neighbours()``."""
     volume = lattice.volume
     sites = np.arange(volume)[:, None]
     columns = np.hstack([sites, lattice.neighbours()])
     values = np.empty(columns.shape)
-    values[:, 0], values[:, 1:] = diagonal, links
+    values[:, 0], values[:, 1:] = diagonal, edges
     return _summed(sites * volume + columns, values, volume)
 
 
 def diagonal_of(run: Run) -> np.ndarray:
     """D."""
-    return run.m2 + run.geometry.links(run.lattice).diagonal
+    return run.m2 + run.geometry.edges(run.lattice).diagonal
 
 
 def _assembled(run: Run, diagonal: np.ndarray | float, zeta: float, side: int = 0) -> Sparse:
     """With ζW/D off the diagonal: all of it, or toward earlier (−1) or later (1) sites."""
-    links, volume = run.geometry.links(run.lattice), run.lattice.volume
-    rows = np.repeat(np.arange(volume), np.diff(links.start))
-    values = zeta / (run.m2 + links.diagonal)[rows] * links.weight
+    edges, volume = run.geometry.edges(run.lattice), run.lattice.volume
+    rows = np.repeat(np.arange(volume), np.diff(edges.start))
+    values = zeta / (run.m2 + edges.diagonal)[rows] * edges.weight
     if side:
         rank = np.argsort(run.order())
-        values *= side * (rank[links.neighbour] - rank[rows]) > 0
-    keys = np.r_[np.arange(volume) * (volume + 1), rows * volume + links.neighbour]
+        values *= side * (rank[edges.neighbour] - rank[rows]) > 0
+    keys = np.r_[np.arange(volume) * (volume + 1), rows * volume + edges.neighbour]
     return _summed(keys, np.r_[np.broadcast_to(diagonal, volume), values], volume)
 
 

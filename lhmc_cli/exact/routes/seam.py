@@ -1,6 +1,6 @@
 """Observables that are spread over a large torus under lex, from L = inf and the seams.
 
-A seam is where a sweep wraps round, so that the links across it run against the order. Nothing else
+A seam is where a sweep wraps round, so that the edges across it run against the order. Nothing else
 tells the torus from the infinite lattice, up to terms that fall exponentially with L. So the
 covariance for each site is linear in each 1/L_μ. docs/methods.md has the derivation.
 """

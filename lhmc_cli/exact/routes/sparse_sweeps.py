@@ -55,7 +55,7 @@ class _Sweeper:
         self.run, self.Q, self.order, self.relax = run, run.precision(), run.order(), relax_rows
         self.D = self.Q.D[self.order]
         hops = sparse.csr_array(
-            sparse.diags_array(1 / self.D) @ self.Q.links.matrix()[self.order][:, self.order]
+            sparse.diags_array(1 / self.D) @ self.Q.edges.matrix()[self.order][:, self.order]
         )
         self.rows = hops.indptr.astype(np.int32), hops.indices.astype(np.int32), hops.data
         cycle = [
@@ -66,7 +66,7 @@ class _Sweeper:
         self.most = 2 * task.max_seconds / (_per_sweep(run) * run.sweeps)
         # A sweep takes at least this share of φᵀQφ, since ‖D^-½ (D/ζ + lower) D^-½‖ ≤ 1/ζ + reach.
         roots = sparse.diags_array(self.Q.D**-0.5)
-        reach = (roots @ abs(self.Q.links.matrix()) @ roots).sum(axis=1).max()
+        reach = (roots @ abs(self.Q.edges.matrix()) @ roots).sum(axis=1).max()
         self.contraction = max(
             z.gap * z.value * self.Q.bounds[0] / (1 + z.value * reach) ** 2 for z in run.zetas
         )

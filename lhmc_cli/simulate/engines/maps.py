@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from lhmc_cli.model.action import mode_of, width_of
-from lhmc_cli.model.geometry import Links
+from lhmc_cli.model.geometry import Edges
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.kernels.updates import DEGREE, FORCES, KNOTS, REACH, RISING, Cubic, Quantiles
 
@@ -128,10 +128,10 @@ def _rule(
     return Quantiles(coupling, np.array([_quantile_row(*kind) for kind in kinds]))
 
 
-def fitted(run: Run, links: Links) -> tuple[Cubic | Quantiles, np.ndarray, np.ndarray]:
+def fitted(run: Run, edges: Edges) -> tuple[Cubic | Quantiles, np.ndarray, np.ndarray]:
     """The rule, and each site's kind and scale. Sites of one kind share a map, for φ/scale."""
     assert run.quartic
-    D, coupling = run.m2 + links.diagonal, run.quartic.coupling
+    D, coupling = run.m2 + edges.diagonal, run.quartic.coupling
     diagonals, kind = np.unique(D, return_inverse=True)
     scale = np.ones(len(D))
     if len(diagonals) > MAX_KINDS:
@@ -146,9 +146,9 @@ def fitted(run: Run, links: Links) -> tuple[Cubic | Quantiles, np.ndarray, np.nd
             merged[kind],
         )
     # The largest force: all neighbours together, as far out as their own potential lets them go.
-    pull, m2 = abs(links.matrix()).sum(axis=1), run.softest_m2()
+    pull, m2 = abs(edges.matrix()).sum(axis=1), run.softest_m2()
     source = np.abs(run.source.values(len(D))) if run.source else np.zeros(1)
-    height = _HEIGHT / max(float(np.mean(np.diff(links.start))), 1)
+    height = _HEIGHT / max(float(np.mean(np.diff(edges.start))), 1)
     root = math.sqrt(max(m2, 0) ** 2 + 4 * coupling * height)
     furthest = math.sqrt(4 * height / (root + max(m2, 0)) - min(m2, 0) / coupling)
     furthest += mode_of(m2, coupling, source.max()) - mode_of(m2, coupling, 0)

@@ -24,7 +24,7 @@ class Periodic:
         bonds: list[tuple[object, Sequence[int], bool]] = [(r, r, False) for r in sums.shifts]
         if "square" in sums.names:
             bonds.append(("square", (0,) * d, False))
-        if "links" in sums.names:
+        if "edges" in sums.names:
             bonds += [(mu, axis, True) for mu, axis in enumerate(np.eye(d, dtype=int).tolist())]
         # The size of a mode does not depend on where random-lex has left the origin.
         modes = [key for key in sums.probes if isinstance(key, tuple) and key[0] in ("cos", "sin")]
@@ -63,8 +63,8 @@ class Periodic:
         )
         recorded = {key: out[:, i] for i, key in enumerate(self.keys)}
         recorded["rejected"] = np.zeros_like(recorded["sum"])
-        if "links" in names:
-            recorded["links"] = reduce(np.add, (recorded[mu] for mu in range(run.lattice.d)))
+        if "edges" in names:
+            recorded["edges"] = reduce(np.add, (recorded[mu] for mu in range(run.lattice.d)))
         if len(snapshots):
             recorded["fields"] = kept = layout.unpack(snapshots)
             if "slices" in names:

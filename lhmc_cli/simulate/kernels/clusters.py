@@ -1,7 +1,7 @@
 """Swendsen and Wang's update of the signs, which are an Ising model (Brower and Tamayo, 1989).
 
-A link is bound with chance 1 − exp(−2Wφφ′), and each cluster gets a random sign. Node 0 is a ghost
-that never flips. Its links to the sites are the source, and site i is node i + 1.
+An edge is bound with chance 1 − exp(−2Wφφ′), and each cluster gets a random sign. Node 0 is a ghost
+that never flips. Its edges to the sites are the source, and site i is node i + 1.
 
 Bonds between consecutive nodes make runs, which need no search. The other bonds join runs in a
 forest, in which a parent never comes after its child.
@@ -22,20 +22,20 @@ from lhmc_cli.simulate.kernels.noise import (
     xoshiro,
 )
 
-WORD = 64  # links whose bonds are drawn together; the lists are padded to whole words
+WORD = 64  # edges whose bonds are drawn together; the lists are padded to whole words
 # For each byte of bonds, how many runs have begun up to each of its nodes.
 _BREAKS = np.cumsum(~np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1, axis=1, dtype=np.uint64)
 
 
 class Bonds(NamedTuple):
-    """A strength is 4W: a link is bound if 2E < 4Wφφ′, for E of a unit exponential."""
+    """A strength is 4W: an edge is bound if 2E < 4Wφφ′, for E of a unit exponential."""
 
     place: np.ndarray  # the position of each site in the field
     along: np.ndarray  # the strength between each node and the one before
     later: np.ndarray  # the two nodes of each other link
     earlier: np.ndarray
     strength: np.ndarray
-    straight: np.ndarray  # whether eight links have consecutive nodes at both ends
+    straight: np.ndarray  # whether eight edges have consecutive nodes at both ends
     values: np.ndarray  # of the nodes; this and the rest are scratch
     run: np.ndarray
     parent: np.ndarray

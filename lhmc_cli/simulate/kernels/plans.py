@@ -1,4 +1,4 @@
-"""The tables of a sweep over any list of links. The field lies in the order of the sweep."""
+"""The tables of a sweep over any list of edges. The field lies in the order of the sweep."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Picks(NamedTuple):
 
 
 class Packs(NamedTuple):
-    """A vector of consecutive sites at a time, no two of them neighbours; for links of weight 1.
+    """A vector of consecutive sites at a time, no two of them neighbours; for edges of weight 1.
 
     A pack's neighbours are a few slots: a position, and the lanes that have a neighbour in the
     vector there. On a grid there is little more than one for each direction.
@@ -94,7 +94,7 @@ def _pull(plan: Sites | Packs, field: np.ndarray, plane: int, k: int, total: Rea
 
 @piece
 def force_on(plan: Sites | Packs, field: np.ndarray, plane: int, number: int, total: Real) -> Real:
-    """``total`` plus the sum over the links, in the plane that starts there.
+    """``total`` plus the sum over the edges, in the plane that starts there.
 
     Four at a time, since there are few of them and the compiler's own unrolling, by eight, would
     leave them all to its slow remainder.
@@ -149,5 +149,5 @@ def _inner_differences(plan: Picks | Shifted, field: np.ndarray) -> Real:
     | dict.fromkeys([Picks, Shifted], _inner_differences)
 )
 def differences(plan: Plan, field: np.ndarray) -> Real:
-    """Σ W_ij (φ_i − φ_j)², which counts each link from both ends."""
+    """Σ W_ij (φ_i − φ_j)², which counts each edge from both ends."""
     raise NotImplementedError("compiled only")

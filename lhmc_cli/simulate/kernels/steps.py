@@ -1,4 +1,4 @@
-"""The loop over steps for ``linked.py``: make each move, then measure."""
+"""The loop over steps for ``listed.py``: make each move, then measure."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ import numpy as np
 from lhmc_cli.compiled.cache import kernel, piece
 from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, peek, put, splat, store
 from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
-from lhmc_cli.simulate.kernels.linked import Rule, Sweep, by_rule, swept
+from lhmc_cli.simulate.kernels.listed import Rule, Sweep, by_rule, swept
 from lhmc_cli.simulate.kernels.plans import Plan, differences
 from lhmc_cli.simulate.kernels.spins import Sphere, flip_spins
 from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
 from lhmc_cli.simulate.kernels.updates import Weights
 
-KEYS = ("rejected", "sum", "square", "fourth", "links")
+KEYS = ("rejected", "sum", "square", "fourth", "edges")
 _REJECTED, _SUM, _SQUARE, _FOURTH, _LINKS, _FIRST_SHIFT = range(len(KEYS) + 1)
 FORWARD, BACKWARD, CLUSTERS = range(3)
 
@@ -27,12 +27,12 @@ class Moves(NamedTuple):
     kick: np.ndarray
 
 
-class Gauges(NamedTuple):
+class Meters(NamedTuple):
     """What to record: KEYS, of which the last three only if asked; each shift, probe and slice."""
 
     square: bool
     fourth: bool
-    excess: np.ndarray  # the row sums of Q − m², laid out as the field; empty unless "links"
+    excess: np.ndarray  # the row sums of Q − m², laid out as the field; empty unless "edges"
     shifts: np.ndarray
     probes: np.ndarray
     slices: np.ndarray  # for each position, the place in the record of its slice; or empty
@@ -49,44 +49,44 @@ def _write(out: np.ndarray, k: int, total: Real) -> None:
 
 @piece
 def _measure_plane(
-    rule: Rule, plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray
+    rule: Rule, plan: Plan, field: np.ndarray, meters: Meters, out: np.ndarray
 ) -> None:
     _write(out, _SUM, field_sum(field))
-    if gauges.square:
+    if meters.square:
         _write(out, _SQUARE, power_sum(field, 2))
-    if gauges.fourth:
+    if meters.fourth:
         _write(out, _FOURTH, power_sum(field, 4))
-    if gauges.excess.size:
+    if meters.excess.size:
         total = splat(0.0)
         for i in range(0, field.size, LANES):
-            total = fma(load(gauges.excess, i) * load(field, i), load(field, i), total)
+            total = fma(load(meters.excess, i) * load(field, i), load(field, i), total)
         _write(out, _LINKS, total)
         _write(out, _LINKS, 0.5 * differences(plan, field))
-    for k in range(len(gauges.shifts)):
+    for k in range(len(meters.shifts)):
         products = 0.0 * get(field, 0)
-        for i in range(gauges.shifts.shape[1]):
-            products = fma(get(field, i), get(field, gauges.shifts[k, i]), products)
+        for i in range(meters.shifts.shape[1]):
+            products = fma(get(field, i), get(field, meters.shifts[k, i]), products)
         _write(out, _FIRST_SHIFT + k, products)
-    for k in range(len(gauges.probes)):
-        _write(out, _FIRST_SHIFT + len(gauges.shifts) + k, probe(field, gauges.probes, k))
-    for i in range(len(gauges.slices)):
-        k = peek(gauges.slices, i)
+    for k in range(len(meters.probes)):
+        _write(out, _FIRST_SHIFT + len(meters.shifts) + k, probe(field, meters.probes, k))
+    for i in range(len(meters.slices)):
+        k = peek(meters.slices, i)
         put(out, k, get(out, k) + get(field, i))
 
 
 @piece
 def _measure_planes(
-    rule: Sphere, plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray
+    rule: Sphere, plan: Plan, field: np.ndarray, meters: Meters, out: np.ndarray
 ) -> None:
     """A record for each component, one after the other."""
     size, record = len(rule.before), len(out) // rule.components
     for c in range(rule.components):
         plane = field[c * rule.stride : c * rule.stride + size]
-        _measure_plane(rule, plan, plane, gauges, out[c * record :])
+        _measure_plane(rule, plan, plane, meters, out[c * record :])
 
 
 @by_rule(_measure_plane, _measure_planes)
-def _measure(rule: Rule, plan: Plan, field: np.ndarray, gauges: Gauges, out: np.ndarray) -> None:
+def _measure(rule: Rule, plan: Plan, field: np.ndarray, meters: Meters, out: np.ndarray) -> None:
     raise NotImplementedError("compiled only")
 
 
@@ -109,7 +109,7 @@ def take_steps(
     state: np.ndarray,
     moves: Moves,
     span: int,
-    gauges: Gauges,
+    meters: Meters,
     out: np.ndarray,
     snapshots: np.ndarray,
 ) -> None:
@@ -126,6 +126,6 @@ def take_steps(
                 _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
             elif bonds is not None:
                 _flip(rule, bonds, field, state)
-        _measure(rule, plan, field, gauges, out[step])
+        _measure(rule, plan, field, meters, out[step])
         for i in range(0, field.size if len(snapshots) else 0, LANES):
             store(snapshots, step * field.size + i, load(field, i))

@@ -1,4 +1,4 @@
-"""Any action on any geometry, from its list of links."""
+"""Any action on any geometry, from its list of edges."""
 
 import math
 from collections.abc import Sequence
@@ -7,33 +7,33 @@ from functools import cached_property
 import numpy as np
 
 from lhmc_cli.compiled.vectors import LANES, aligned
-from lhmc_cli.model.geometry import Links
+from lhmc_cli.model.geometry import Edges
 from lhmc_cli.model.runs import Move, Run, Sweep
 from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
 from lhmc_cli.simulate.engines.sphere import sphere
 from lhmc_cli.simulate.jobs import State
 from lhmc_cli.simulate.kernels import steps as kernel
 from lhmc_cli.simulate.kernels.clusters import Bonds
-from lhmc_cli.simulate.kernels.linked import Rule
+from lhmc_cli.simulate.kernels.listed import Rule
 from lhmc_cli.simulate.kernels.packing import find_levels, find_packs, permute
 from lhmc_cli.simulate.kernels.plans import Local, Packs, Picks, Plan, Shifted, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.kernels.spins import Sphere
-from lhmc_cli.simulate.kernels.steps import KEYS, Gauges, Moves
+from lhmc_cli.simulate.kernels.steps import KEYS, Meters, Moves
 from lhmc_cli.simulate.kernels.updates import Gaussian
 from lhmc_cli.simulate.measure import Recorded, Sums
 
 _NO_BONDS = no_bonds()
 
 
-def _permuted(links: Links, order: np.ndarray, place: np.ndarray) -> Links:
-    start = np.zeros_like(links.start)
-    np.cumsum(np.diff(links.start)[order], out=start[1:])
-    neighbour, weight = np.empty_like(links.neighbour), links.weight
-    permute(links.start, links.neighbour, order, place, neighbour)
-    if not links.unweighted:
-        permute(links.start, links.weight, order, None, weight := np.empty(len(weight)))
-    return Links(start, neighbour, weight, links.diagonal[order])
+def _permuted(edges: Edges, order: np.ndarray, place: np.ndarray) -> Edges:
+    start = np.zeros_like(edges.start)
+    np.cumsum(np.diff(edges.start)[order], out=start[1:])
+    neighbour, weight = np.empty_like(edges.neighbour), edges.weight
+    permute(edges.start, edges.neighbour, order, place, neighbour)
+    if not edges.unweighted:
+        permute(edges.start, edges.weight, order, None, weight := np.empty(len(weight)))
+    return Edges(start, neighbour, weight, edges.diagonal[order])
 
 
 def _copied(values: np.ndarray) -> np.ndarray:
@@ -56,40 +56,40 @@ def _moves(moves: Sequence[Move]) -> Moves:
     return Moves(np.array(kinds), *np.array(weights).T.copy())
 
 
-class Linked:
+class Listed:
     """Site ``order[p]`` lies at position p, and site i at ``place[i]``.
 
-    A large box must fit in memory, so each table of links is dropped as soon as the next is made.
+    A large box must fit in memory, so each table of edges is dropped as soon as the next is made.
     """
 
     def __init__(self, run: Run, chains: int, sums: Sums) -> None:
         self.run, self.sums, self.chains = run, sums, chains
-        links, volume = run.geometry.links(run.lattice), run.lattice.volume
+        edges, volume = run.geometry.edges(run.lattice), run.lattice.volume
         self.rule: Rule = Gaussian()
         kind, scale = np.zeros(volume, np.int32), None
         if run.quartic:
             from lhmc_cli.simulate.engines.maps import fitted
 
-            links = links.merged()
-            self.rule, kind, scale = fitted(run, links)
+            edges = edges.merged()
+            self.rule, kind, scale = fitted(run, edges)
         elif run.spins:
             self.rule, scale = sphere(run.spins, volume), np.ones(volume)
-        self.order = order = _storage_order(run, links, kind)
+        self.order = order = _storage_order(run, edges, kind)
         self.place = np.empty(volume, np.int32)
         self.place[order] = np.arange(volume, dtype=np.int32)
-        links = _permuted(links, order, self.place)
-        self.gauges = self._gauges(links)
+        edges = _permuted(edges, order, self.place)
+        self.meters = self._meters(edges)
         kind, scale = (kind, None) if scale is None else (kind[order], scale[order])
         packs = None
-        if chains == 1 and links.unweighted and run.scheme.kind != "random":
+        if chains == 1 and edges.unweighted and run.scheme.kind != "random":
             even = scale is None or np.all(scale == 1)
             masks = (
                 [np.uint32, np.uint16] if run.quartic else [np.uint16 if run.spins else np.uint8]
             )
-            packs = _packs(links, kind, masks) if even else None
-        tables = packs or (links.start, links.neighbour, np.ascontiguousarray(links.weight))
-        diagonal = links.diagonal
-        del links
+            packs = _packs(edges, kind, masks) if even else None
+        tables = packs or (edges.start, edges.neighbour, np.ascontiguousarray(edges.weight))
+        diagonal = edges.diagonal
+        del edges
         diagonal += run.m2
         lanes = (LANES,) * (chains > 1)
         local = Local(
@@ -125,10 +125,10 @@ class Linked:
     def _bonds(self) -> Bonds:
         run = self.run
         source = run.source.values(run.lattice.volume) if run.source else np.zeros(0)
-        links = run.geometry.links(run.lattice)
+        edges = run.geometry.edges(run.lattice)
         if run.spins:
-            links = links._replace(weight=run.spins.beta * links.weight)
-        return bonds_of(links, source, self.place, run.geometry.gridded)
+            edges = edges._replace(weight=run.spins.beta * edges.weight)
+        return bonds_of(edges, source, self.place, run.geometry.gridded)
 
     def _blank(self, planes: int) -> np.ndarray:
         volume = len(self.place)
@@ -149,16 +149,16 @@ class Linked:
     def _natural(self, field: np.ndarray) -> np.ndarray:
         return self._columns(field, self.run.components)[self.place]
 
-    def _gauges(self, links: Links) -> Gauges:
+    def _meters(self, edges: Edges) -> Meters:
         sums, lattice, excess = self.sums, self.run.lattice, np.zeros(0)
-        if "links" in sums.names:
-            pulls = np.diff(links.start) if links.unweighted else links.matrix().sum(axis=1)
-            diagonal = 0.0 if self.run.spins else links.diagonal
+        if "edges" in sums.names:
+            pulls = np.diff(edges.start) if edges.unweighted else edges.matrix().sum(axis=1)
+            diagonal = 0.0 if self.run.spins else edges.diagonal
             excess = self._laid_out((diagonal - pulls)[self.place, None]).ravel()
         shifts = [self.place[lattice.shifted(r)[self.order]] for r in sums.shifts]
         probes = [self._laid_out(w[:, None]).ravel() for w in sums.probes.values()]
         along = self.order % lattice.shape[-1] if "slices" in sums.names else np.zeros(0)
-        return Gauges(
+        return Meters(
             "square" in sums.names,
             "fourth" in sums.names,
             excess,
@@ -184,7 +184,7 @@ class Linked:
             generators,
             _moves(run.moves),
             span or run.every * len(run.moves),
-            self.gauges,
+            self.meters,
             records.reshape(steps, -1, *[LANES] * (self.chains > 1)),
             snapshots,
         )
@@ -199,31 +199,31 @@ class Linked:
         return State(state.done + steps, fields, generators), recorded
 
 
-def _storage_order(run: Run, links: Links, kind: np.ndarray) -> np.ndarray:
+def _storage_order(run: Run, edges: Edges, kind: np.ndarray) -> np.ndarray:
     """Any order that leaves the sweep the same. It decides which noise goes to which site."""
     order = run.order()
     if run.scheme.kind == "random" or (run.scheme.kind == "local-lex" and not run.quartic):
         return order
     level = np.zeros(len(order), np.int32)
-    find_levels(links.start, links.neighbour, order, level)
+    find_levels(edges.start, edges.neighbour, order, level)
     # Off a grid, sites of equal degree go together, so that the processor foresees their loops.
-    keys = [] if run.geometry.gridded else [np.diff(links.start)]
+    keys = [] if run.geometry.gridded else [np.diff(edges.start)]
     keys += [kind, level] if kind.any() else [level]
     return order[np.lexsort([key[order] for key in keys])]
 
 
-def _packs(links: Links, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.ndarray, ...] | None:
+def _packs(edges: Edges, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.ndarray, ...] | None:
     """The tables of ``Packs``, unless they would be slower than single sites.
 
     They have the first of these types of mask that they nearly fill, or else the last.
     """
-    volume, entries = len(kind), len(links.neighbour)
+    volume, entries = len(kind), len(edges.neighbour)
     for dtype in masks:
         first, slots = np.zeros(volume, np.int32), np.zeros(volume + 1, np.int32)
         position = np.zeros(entries, np.int32)
         mask: np.ndarray = np.zeros(entries, dtype)
         width = 8 * mask.itemsize
-        packs = find_packs(links.start, links.neighbour, kind, width, first, slots, position, mask)
+        packs = find_packs(edges.start, edges.neighbour, kind, width, first, slots, position, mask)
         if packs * width < 1.3 * volume:
             break
     first, used = first[:packs].copy(), slots[packs]

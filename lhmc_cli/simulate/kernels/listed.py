@@ -1,4 +1,4 @@
-"""Sweeps over any list of links, with any rule for a site. Each returns its rejections."""
+"""Sweeps over any list of edges, with any rule for a site. Each returns its rejections."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, get_args
@@ -118,7 +118,7 @@ def _by_site(plan: Sites, rule: Rule, field: np.ndarray, state: np.ndarray, swee
         _draw(rule, plan.local, state, count * chains, sweep.weights)
         for n in range(count):
             i = start + n if sweep.forward else volume - 1 - start - n
-            if field.ndim == 2:  # eight chains outgrow the cache, and links jump ahead
+            if field.ndim == 2:  # eight chains outgrow the cache, and edges jump ahead
                 prefetch(field, i + (_AHEAD_SITES if sweep.forward else -_AHEAD_SITES))
                 prefetch(plan.weight, peek(plan.start, i) + _AHEAD_LINKS)
             rejected = rejected + _visit(rule, plan, field, Visit(i, i, None, n), sweep.weights)

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
-from lhmc_cli.simulate.engines.linked import Linked
+from lhmc_cli.simulate.engines.listed import Listed
 from lhmc_cli.simulate.engines.maps import fitted
 from lhmc_cli.simulate.engines.periodic import Periodic
 from lhmc_cli.simulate.jobs import make_jobs
@@ -73,7 +73,7 @@ ONE_WELL, TWO_WELLS = {"m2": -1.27, "lam": 1}, {"m2": -12, "lam": 12}
 @pytest.mark.parametrize("force", [0.0, -1.3, 3.0])
 def test_the_slow_update_is_in_detailed_balance(action, force):
     run = make_run(d=2, L=4, **action)
-    rule = fitted(run, run.geometry.links(run.lattice))[0]
+    rule = fitted(run, run.geometry.edges(run.lattice))[0]
     site = Site(rule, 0, 1.0, 4 + action["m2"], force, 1.6)
     phi, h = np.linspace(-4, 4, 1601, retstep=True)
     old, p = phi[:, None], site.weight(phi) / site.weight(phi).sum()
@@ -107,7 +107,7 @@ def slow_sweep(run, engine, Q, field, state, zeta, direction):
     if direction < 0 and not isinstance(engine.plan, Packs):
         drawn = V - 1 - drawn
     if run.quartic:
-        rule, kind, scale = fitted(run, run.geometry.links(run.lattice).merged())
+        rule, kind, scale = fitted(run, run.geometry.edges(run.lattice).merged())
     rejected = np.zeros(lanes)
     for i, n in zip(sites or run.order()[::direction], drawn, strict=True):
         D, old = Q[i, i], field[i].copy()
@@ -174,6 +174,6 @@ def test_local_lex_has_one_series_in_both_engines(L, B):
     job = job_for(make_run(L=L, m=0.4, scheme=f"local-lex:{B}"), ["mag2"], 1)
     ends = [
         kind(job.run, 1, sums_for(job.run, job.observables)).advance(job.run, first_state(job), 5)
-        for kind in (Linked, Periodic)
+        for kind in (Listed, Periodic)
     ]
     np.testing.assert_allclose(ends[0][0].fields, ends[1][0].fields, rtol=0, atol=1e-12)
