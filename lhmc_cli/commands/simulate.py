@@ -6,7 +6,7 @@ import time
 from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import chain
 from typing import Annotated
 
@@ -152,7 +152,11 @@ def command(
 
     def jobs_for(seed: int, pilots: Pilots, version: int = FORMAT_VERSION) -> list[Job]:
         """With the choices that were made when checkpoints had this format."""
-        own = asked if version > 2 else [requests.as_released(r, "mu" in given) for r in asked]
+        own = (
+            asked
+            if version > 2
+            else [replace(r, run=r.run.theory.as_in_format_2(r.run, "mu" in given)) for r in asked]
+        )
         measured = measured_by_run(
             [requests.with_best(r, MAX_SECONDS, version > 1, pilots) for r in own]
         )
@@ -189,7 +193,9 @@ def command(
         for run in runs:
             zetas = [zeta.value for zeta in run.zetas]
             doubt = too_brief(zetas, run.sweeps, counts["n"] * counts["chains"])
-            if doubt and not (run.spins and run.clusters):  # which change their energy too
+            if doubt and not (
+                run.theory.fixed_length and run.clusters
+            ):  # which change their energy too
                 feedback.warn(f"{run}: {doubt}")
         keep = bool(save_field) and not save_every
         schedule = Schedule(

@@ -118,11 +118,7 @@ def cheapest(
 
 
 def require_free(run: Run) -> None:
-    if run.spins:
-        raise Refused("spins have no linear update and no exact A; measure it with lhmc-simulate")
-    if run.quartic:
-        raise Refused(
-            "lambda > 0 has no linear update and no exact A; measure it with lhmc-simulate"
-        )
+    if why := run.theory.no_exact_route:
+        raise Refused(why)
     if run.clusters:
         raise Refused("clusters are no linear update, and have no exact A; use lhmc-simulate")

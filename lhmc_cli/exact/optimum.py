@@ -13,7 +13,6 @@ from lhmc_cli.errors import Refused, public
 from lhmc_cli.exact.limits import MAX_SECONDS, require_free
 from lhmc_cli.exact.results import Target, integrated
 from lhmc_cli.model import tunings
-from lhmc_cli.model.observables import as_observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta
 
@@ -29,7 +28,7 @@ def _zeta(x: float) -> Zeta:
 
 
 @public
-def best(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> Run:
+def best(run: Run, observable: Target = None, *, max_seconds: float = MAX_SECONDS) -> Run:
     """The run with ζ replaced by the one in (0, 2] that minimises A for this observable."""
     return search(run, observable, max_seconds, rounded=True)
 
@@ -39,7 +38,7 @@ def search(run: Run, observable: Target, max_seconds: float, rounded: bool) -> R
     from scipy.optimize import minimize_scalar
 
     require_free(run)
-    target = as_observable(observable, run.lattice)
+    target = run.observable(observable)
     tried: dict[Zeta, float] = {}
 
     def A(zeta: Zeta, share: float = 1 / 8) -> float:

@@ -9,10 +9,10 @@ from lhmc_cli.errors import LhmcError, Refused, public
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Poles, from_deficit
 from lhmc_cli.exact.limits import MAX_LAGS, MAX_SECONDS, Task
 from lhmc_cli.exact.plan import plan
-from lhmc_cli.model.observables import Observable, as_observable
+from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 
-Target = Observable | str | np.ndarray
+Target = Observable | str | np.ndarray | None  # None is the theory's default
 
 
 def _variance(value: float) -> float:
@@ -58,7 +58,7 @@ def whole_chain(run: Run, task: Task) -> Covariance:
     The action sees the slowest quadratic mode. In a fixed order that is the square of the slowest
     linear one. In a randomised scheme either may be the slower, and no higher power is slower.
     """
-    action = plan(run, as_observable("energy", run.lattice), task)
+    action = plan(run, run.observable("energy"), task)
 
     def slowest() -> float:
         if run.scheme.kind == "random" and not run.geometry.periodic:
@@ -81,34 +81,34 @@ def whole_chain(run: Run, task: Task) -> Covariance:
 
 
 @public
-def integrated(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> float:
+def integrated(run: Run, observable: Target = None, *, max_seconds: float = MAX_SECONDS) -> float:
     """A, the sum of C(t) from t = 1. ``observable`` is a name, or an array of K_q."""
-    target = as_observable(observable, run.lattice)
+    target = run.observable(observable)
     return sum_of(plan(run, target, Task(max_seconds=max_seconds)))
 
 
 @public
 def autocorrelation(
-    run: Run, observable: Target = "mag2", *, lags: int, max_seconds: float = MAX_SECONDS
+    run: Run, observable: Target = None, *, lags: int, max_seconds: float = MAX_SECONDS
 ) -> np.ndarray:
     """C(t) for t = 0…lags."""
-    target = as_observable(observable, run.lattice)
+    target = run.observable(observable)
     return lags_of(plan(run, target, lags_task(lags, max_seconds)), lags)
 
 
 @public
-def poles(run: Run, observable: Target = "mag2", *, max_seconds: float = MAX_SECONDS) -> Poles:
+def poles(run: Run, observable: Target = None, *, max_seconds: float = MAX_SECONDS) -> Poles:
     """The partial fractions of C(t), slowest first."""
-    target = as_observable(observable, run.lattice)
+    target = run.observable(observable)
     return poles_of(plan(run, target, Task("poles", 0, max_seconds)))
 
 
 @public
 def exponential_time(
-    run: Run, observable: Target | None = None, *, max_seconds: float = MAX_SECONDS
+    run: Run, observable: Target = None, *, max_seconds: float = MAX_SECONDS
 ) -> float:
     """−1/ln|b| of the observable's slowest pole; of the whole chain if there is no observable."""
     task = Task("rate", 0, max_seconds)
     if observable is None:
         return time_of(whole_chain(run, task))
-    return time_of(plan(run, as_observable(observable, run.lattice), task))
+    return time_of(plan(run, run.observable(observable), task))

@@ -1,7 +1,5 @@
-"""What an action has beyond the free field, and the mass μ that stands in for m.
-
-S = ½ φᵀ(Q − m²)φ + Σ (½ m² φ² + ¼ λ φ⁴ − hφ). The Hartree mass solves μ² = m² + 3λ⟨φ²⟩_μ.
-For spins μ is the mass at N = ∞, which solves β/N = ⟨φ²⟩_μ.
+"""What the theories of a field on sites share: a source, and the variance ⟨φ²⟩_μ of the free field
+of mass μ, by which an interacting one finds the μ that stands in for m.
 """
 
 import hashlib
@@ -10,7 +8,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -23,29 +20,11 @@ from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.precision import precision
 
 LIMIT = 1e8  # of |m²|, λ and β
-_LEAST_BETA = 1e-30  # below which the mass counts as infinite
+MASSES = ("m", "m2", "mu")
 _DENSE = 3000  # nodes, up to which the spectrum of a file is exact
 _EXACT_DIGITS = 10
 _TRACE_WORK = 2e10  # nodes × entries of the factor: about half a minute
 _COLUMNS, _PROBES = 64, 32
-_BINS = 2**16
-DEEPEST = 1e10  # of m⁴/λ at m² < 0: past it the maps cannot resolve a well
-
-
-@dataclass(frozen=True)
-class Quartic:
-    """The bare m², of either sign, and λ > 0."""
-
-    m2: float
-    coupling: float
-
-
-@dataclass(frozen=True)
-class Spins:
-    """Unit vectors, with S = −β Σ W s·s′ over the edges."""
-
-    components: int
-    beta: float
 
 
 @dataclass(frozen=True)
@@ -75,7 +54,7 @@ def signed_square(mu: float) -> float:
 
 
 @lru_cache(4)
-def _spectrum(geometry: Geometry, lattice: Lattice) -> tuple[np.ndarray, np.ndarray | float]:
+def spectrum(geometry: Geometry, lattice: Lattice) -> tuple[np.ndarray, np.ndarray | float]:
     """The eigenvalues of Q − m² with their shares. For a large file, a Gauss rule for them."""
     volume = lattice.volume
     if geometry.gridded:
@@ -94,7 +73,7 @@ def _spectrum(geometry: Geometry, lattice: Lattice) -> tuple[np.ndarray, np.ndar
 
 def _variance(geometry: Geometry, lattice: Lattice, mu2: float) -> float:
     """⟨φ²⟩ of the free field."""
-    values, shares = _spectrum(geometry, lattice)
+    values, shares = spectrum(geometry, lattice)
     if not values.min() + mu2 > 0:
         raise LhmcError("the free field of that mu is not positive definite; give a larger --mu")
     return float(np.sum(shares / (values + mu2)))
@@ -110,7 +89,7 @@ def is_estimated(geometry: Geometry, lattice: Lattice) -> bool:
     return not geometry.gridded and lattice.volume > _DENSE
 
 
-def _from_variance(
+def from_variance(
     geometry: Geometry, lattice: Lattice, mu: float, start: float, slope: float, rough: bool
 ) -> float:
     """The bare parameter start + slope ⟨φ²⟩_μ."""
@@ -125,17 +104,6 @@ def _from_variance(
                 "give --m2 or --beta to fix it exactly"
             )
     return float(f"{start + slope * variance:.{digits}g}")
-
-
-def bare_mass_squared(
-    geometry: Geometry, lattice: Lattice, mu: float, coupling: float, rough: bool = False
-) -> float:
-    """``rough`` takes the Gauss rule even for a large file, as checkpoints of format 2 did."""
-    return _from_variance(geometry, lattice, mu, signed_square(mu), -3 * coupling, rough)
-
-
-def bare_beta(geometry: Geometry, lattice: Lattice, mu: float, components: int) -> float:
-    return _from_variance(geometry, lattice, mu, 0, components, False)
 
 
 @lru_cache(16)
@@ -159,39 +127,11 @@ def lowest_mode(geometry: Geometry, lattice: Lattice) -> float:
     return (
         geometry.lowest(lattice)
         if geometry.gridded
-        else float(_spectrum(geometry, lattice)[0].min())
+        else float(spectrum(geometry, lattice)[0].min())
     )
 
 
-def mode_of(D: float, coupling: float, force: float) -> float:
-    """The largest root of λφ³ + Dφ = F, for F ≥ 0, by Newton's method from above."""
-    phi = math.sqrt(max(-D, 0) / coupling) + (force / coupling) ** (1 / 3)
-    for _ in range(200 if force else 0):
-        phi -= (phi * (coupling * phi**2 + D) - force) / (3 * coupling * phi**2 + D)
-    return phi
-
-
-def ordered_mass(geometry: Geometry, lattice: Lattice, action: Quartic, source: float) -> float:
-    """Hartree's mass about a mean field v, M² = m² + 3λ(v² + ⟨φ²⟩_M); 0 if v comes out as 0.
-
-    It is measured from the lowest mode, and found by iteration from the classical minimum.
-    """
-    values, shares = _spectrum(geometry, lattice)
-    least, coupling, variance = float(values.min()), action.coupling, 0.0
-    if values.size > _BINS:  # which keeps the iteration cheap
-        shares, edges = np.histogram(values, _BINS, weights=np.broadcast_to(shares, values.shape))
-        values = (edges[1:] + edges[:-1]) / 2
-    for _ in range(100):
-        D = action.m2 + least + 3 * coupling * variance
-        v = mode_of(D, coupling, source)
-        if not v:
-            return 0.0
-        M2 = D + 3 * coupling * v**2
-        variance = (variance + float(np.sum(shares / (values - least + M2)))) / 2
-    return math.sqrt(M2)
-
-
-def _root_mass(
+def root_mass(
     geometry: Geometry, lattice: Lattice, excess: Callable[[float, float], float]
 ) -> float:
     """The μ at which a rising function of μ² and ⟨φ²⟩_μ is 0.
@@ -200,7 +140,7 @@ def _root_mass(
     """
     from scipy.optimize import brentq
 
-    values, shares = _spectrum(geometry, lattice)
+    values, shares = spectrum(geometry, lattice)
     least = float(values.min())
 
     def at(x: float) -> float:
@@ -208,19 +148,3 @@ def _root_mass(
 
     mu2 = math.exp(brentq(at, -300, 300, xtol=1e-14, maxiter=300)) - least * (abs(least) > 1e-12)
     return math.copysign(float(f"{math.sqrt(abs(mu2)):.{_digits(geometry, lattice)}g}"), mu2)
-
-
-def hartree_mass(geometry: Geometry, lattice: Lattice, action: Quartic) -> float:
-    return _root_mass(geometry, lattice, lambda mu2, v: mu2 - action.m2 - 3 * action.coupling * v)
-
-
-def spherical_mass(geometry: Geometry, lattice: Lattice, spins: Spins) -> float:
-    if spins.beta < _LEAST_BETA:
-        return math.inf
-    return _root_mass(geometry, lattice, lambda mu2, v: spins.beta / spins.components - v)
-
-
-def width_of(D: Any, coupling: Any) -> Any:
-    """The s of exp(−½Dφ² − ¼λφ⁴) in Hartree's approximation, Ds² + 3λs⁴ = 1."""
-    root = np.sqrt(D * D + 12 * coupling)
-    return np.sqrt(np.where(D > 0, 2 / (root + np.abs(D)), (root + np.abs(D)) / (6 * coupling)))

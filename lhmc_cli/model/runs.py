@@ -1,18 +1,28 @@
-"""A run: everything that fixes one Markov chain."""
+"""A run, which is everything that fixes one Markov chain; and what it asks of its theory."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from lhmc_cli.model import tunings
-from lhmc_cli.model.action import Quartic, Source, Spins, lowest_mode, ordered_mass, signed_square
+from lhmc_cli.model.action import Source, signed_square
 from lhmc_cli.model.geometry import PERIODIC, Geometry
 from lhmc_cli.model.lattice import Lattice
+from lhmc_cli.model.observables import (
+    Observable,
+    as_observable,
+    check_meaning,
+    no_files,
+    parse_observable,
+    spelled_out,
+)
 from lhmc_cli.model.precision import Precision, precision
-from lhmc_cli.model.schemes import Scheme
+from lhmc_cli.model.schemes import Loader, Scheme, parse_scheme
 from lhmc_cli.model.tunings import Zeta
 
 COLUMNS = (
@@ -32,10 +42,6 @@ COLUMNS = (
     "sweeps",
     "clusters",
 )
-# With no -z, c is kept while its 2 − ζ is above this; a deeply ordered field needs the second.
-_LEAST_GAP, _LEAST_ORDERED_GAP = 0.002, 0.1
-_MOST_REFLECTIONS = 12  # in a default step; μ is no measure of an ordered phase
-_DEEP = 20  # the ratio of the squares of the ordered and the symmetric mass
 
 
 class Sweep(NamedTuple):
@@ -50,12 +56,148 @@ class Clusters(NamedTuple):
 Move = Sweep | Clusters
 
 
+class Theory(ABC):
+    """An action and its field. The defaults are those of one real number on each site.
+
+    ``engine``, ``rule`` and ``routes`` name its files in simulate/engines/ and in exact/.
+    """
+
+    family: ClassVar = "fields"  # the theories of one family can share a table
+    gaussian: ClassVar = False  # so that a sweep is linear, and a chain starts in equilibrium
+    fixed_length: ClassVar = False  # so that a step mixes reflections with a heatbath
+    takes_clusters: ClassVar = True
+    no_exact_route: ClassVar[str | None] = None  # why
+    engine: ClassVar[str | None] = None  # None for those that every field on sites shares
+    rule: ClassVar[str | None] = None
+    routes: ClassVar[str | None] = None
+    default_observable: ClassVar = "mag2"
+    watched: ClassVar[tuple[str, ...]] = ("abs-mag", "energy")  # by a pilot run, for the warm-up
+    energy_sums: ClassVar[tuple[str, ...]] = ("square", "edges")
+
+    @classmethod
+    @abstractmethod
+    def claims(cls, cells: Mapping[str, str]) -> bool:
+        """Whether a run with these cells is its own."""
+
+    @classmethod
+    @abstractmethod
+    def parse(
+        cls, cells: Mapping[str, str], geometry: Geometry, lattice: Lattice
+    ) -> tuple[float, "Theory"]:
+        """The mass that guides the tunings, and the theory."""
+
+    @abstractmethod
+    def columns(self, run: "Run") -> tuple[str, ...]:
+        """Those of COLUMNS that state the action."""
+
+    @abstractmethod
+    def cells(self, run: "Run") -> dict[str, Any]:
+        """For those columns, but for m and mu."""
+
+    @abstractmethod
+    def words(self, run: "Run") -> str:
+        """The same, for a message."""
+
+    @abstractmethod
+    def first_field(self, run: "Run", start: str, rng: np.random.Generator) -> np.ndarray:
+        """As its engine keeps it."""
+
+    def check(self, run: "Run") -> None:
+        """Refuse what has no meaning for it."""
+        return
+
+    def scheme(self, text: str, lattice: Lattice, load: Loader, geometry: Geometry) -> Scheme:
+        return parse_scheme(text, lattice, load, geometry)
+
+    def seed_parts(self) -> tuple[tuple | None, tuple | None]:
+        """What enters a chain's seed: beside the geometry, and at the end."""
+        return None, None
+
+    def parameters(self) -> dict[str, str]:
+        """What a checkpoint compares."""
+        return {}
+
+    def site_shape(self, lattice: Lattice) -> tuple[int, ...]:
+        return ()
+
+    def updates_per_site(self, lattice: Lattice) -> int:
+        return 1
+
+    def stored(self, run: "Run", field: np.ndarray) -> np.ndarray:
+        """A field in the run's ``field_shape``, from that which its engine keeps."""
+        return field.reshape(run.field_shape)
+
+    def spelled_out(self, text: str, lattice: Lattice) -> list[str]:
+        return spelled_out(text, lattice)
+
+    def observable(self, text: str, lattice: Lattice, load: Loader) -> Observable:
+        return parse_observable(text, lattice, load)
+
+    def check_observable(self, run: "Run", observable: Observable) -> None:
+        check_meaning(observable, run.geometry)
+
+    def energy(self, run: "Run", sums: Mapping[object, np.ndarray]) -> np.ndarray:
+        """From the ``energy_sums`` that an engine records."""
+        return (run.m2 * sums["square"] + sums["edges"]) / 2 - sums.get("source", 0)
+
+    def of_components(self, kind: str, parts: np.ndarray) -> np.ndarray:
+        """An observable of this kind, from its value for each component."""
+        return parts
+
+    def tuned(self, run: "Run", name: str) -> Zeta:
+        return tunings.tuned(name, run.geometry, run.lattice, run.mass)
+
+    def default_step(self, run: "Run") -> "Run":
+        return replace(run, zetas=(run.tuned("c"),), tuning="c")
+
+    def as_in_format_2(self, run: "Run", from_mu: bool) -> "Run":
+        """With the choices that were made when checkpoints had that format."""
+        return run
+
+    def start_note(self, run: "Run") -> str | None:
+        """What a user should know of its start in equilibrium."""
+        return None
+
+    def bare_m2(self, run: "Run") -> float:
+        return signed_square(run.mass)
+
+    def softest_m2(self, run: "Run") -> float:
+        """The m² that bounds how far the field goes, where the edges can pull harder than it."""
+        return run.m2
+
+    @property
+    def edge_weight(self) -> float:
+        """By which the action multiplies W."""
+        return 1.0
+
+    def stiffness(self, run: "Run") -> float:
+        """About 1/s², for the variance s² of a site whose neighbours are held."""
+        return run.pull + max(signed_square(run.mass), 0)
+
+    def site_bytes(self, run: "Run") -> float:
+        """At the peak, which comes while the tables of edges are made."""
+        if run.stencilled:
+            return 48.0
+        d, packed = run.lattice.d, run.linear and run.geometry.gridded and not run.scheme.randomised
+        return 60.0 + 20 * d if packed else 60.0 + 80 * d + 40 * run.components
+
+    def update_seconds(self, run: "Run") -> float:
+        """Roughly, on a core of today."""
+        quick = run.geometry.gridded and run.scheme.kind != "random"
+        return 1e-9 * (2.5 if quick else 9) * (1 if run.linear else 3)
+
+
+def _free() -> Theory:
+    """Its file builds on this one, so it is looked up when it is needed."""
+    return import_module("lhmc_cli.model.theories.free").Free()
+
+
 @dataclass(frozen=True)
 class Run:
     """One step of the chain is its ``moves`` in turn, ``every`` times over.
 
     Build one with ``make_run``. ``zetas`` is empty while a ``best`` tuning is still to be found.
-    With a ``quartic`` term, ``mass`` is the Hartree mass, and with ``spins`` that at N = ∞.
+    In an interacting ``theory``, ``mass`` is what stands in for m in the tunings.
     """
 
     scheme: Scheme
@@ -65,15 +207,24 @@ class Run:
     tuning: str = "fixed"
     every: int = 1
     geometry: Geometry = PERIODIC
-    quartic: Quartic | None = None
+    theory: Theory = field(default_factory=_free)
     source: Source | None = None
     clusters: bool = False
-    spins: Spins | None = None
+
+    @property
+    def quartic(self) -> Any:
+        """The theory if it is φ⁴, for the user; else None."""
+        return self.theory if "lambda" in self.theory.cells(self) else None
+
+    @property
+    def spins(self) -> Any:
+        """The theory if it is that of spins, for the user; else None."""
+        return self.theory if "spins" in self.theory.cells(self) else None
 
     @property
     def moves(self) -> tuple[Move, ...]:
         sweeps = (Sweep(zeta, way) for zeta in self.zetas for way in self.scheme.directions)
-        return (*sweeps, *[Clusters()] * self.clusters)
+        return (*sweeps, Clusters()) if self.clusters else tuple(sweeps)
 
     @property
     def omega2(self) -> float:
@@ -91,7 +242,7 @@ class Run:
     @property
     def m2(self) -> float:
         """The bare m²."""
-        return self.quartic.m2 if self.quartic else signed_square(self.mass)
+        return self.theory.bare_m2(self)
 
     @property
     def pull(self) -> float:
@@ -102,28 +253,18 @@ class Run:
 
     @property
     def stiffness(self) -> float:
-        """About 1/s², for the variance s² of a site whose neighbours are held."""
-        if self.spins:
-            return self.spins.beta * self.pull + self.spins.components
-        return self.pull + max(signed_square(self.mass), 0)
+        return self.theory.stiffness(self)
 
     def softest_m2(self) -> float:
-        """The m² that bounds how far the field goes, where the edges can pull harder than it."""
-        if self.geometry.gridded or not self.quartic:
-            return self.m2
-        edges = self.geometry.edges(self.lattice)
-        slack = min(0.0, float(np.min(edges.diagonal - abs(edges.matrix()).sum(axis=1))))
-        deep = self.m2 < 0 and self.m2**2 > _DEEP * self.quartic.coupling
-        unstable = lowest_mode(self.geometry, self.lattice) < -1e-9 * edges.diagonal.max()
-        return self.m2 + slack * ((deep or unstable) and slack < -1e-9 * edges.diagonal.max())
+        return self.theory.softest_m2(self)
 
     @property
     def field_shape(self) -> tuple[int, ...]:
-        return (*self.lattice.shape, self.components) if self.spins else self.lattice.shape
+        return (*self.lattice.shape, *self.theory.site_shape(self.lattice))
 
     @property
     def components(self) -> int:
-        return self.spins.components if self.spins else 1
+        return math.prod(self.theory.site_shape(self.lattice))
 
     @property
     def size(self) -> int:
@@ -131,8 +272,13 @@ class Run:
         return self.lattice.volume * self.components
 
     @property
+    def updates(self) -> int:
+        """In a sweep."""
+        return self.lattice.volume * self.theory.updates_per_site(self.lattice)
+
+    @property
     def interacting(self) -> bool:
-        return bool(self.quartic or self.spins)
+        return not self.theory.gaussian
 
     @property
     def linear(self) -> bool:
@@ -143,7 +289,8 @@ class Run:
     def stencilled(self) -> bool:
         """Whether it is one of the paper's: free, periodic, and in a scheme that needs no edges."""
         listed = self.scheme.kind in ("symmetric", "colour")
-        return self.geometry.periodic and self.linear and not (listed or self.source)
+        plain = self.theory.engine is None and self.geometry.periodic and self.linear
+        return plain and not (listed or self.source)
 
     def order(self) -> np.ndarray:
         return self.scheme.order(self.lattice, self.geometry)
@@ -153,31 +300,31 @@ class Run:
         return precision(self.geometry, self.lattice, self.m2)
 
     def tuned(self, name: str) -> Zeta:
-        return tunings.tuned(name, self.geometry, self.lattice, self.mass)
+        return self.theory.tuned(self, name)
 
     def automatic(self) -> "Run":
-        """At the default ζ. That is c, unless an interacting field's energy would freeze there.
+        """With the default step."""
+        return self.theory.default_step(self)
 
-        In the ordered phase the symmetric Hartree mass is nearly 0, and is not the one that counts.
-        Spins take a heatbath in every step, after reflections for about a correlation length.
-        """
-        if self.spins:
-            length = math.sqrt(self.pull) / self.mass if self.mass > 0 else math.inf
-            reflections = round(min(length, _MOST_REFLECTIONS))
-            return replace(self, zetas=tunings.mixture(reflections), tuning="auto")
-        c = self.tuned("c")
-        gap = c.gap
-        if self.quartic and (gap < _LEAST_ORDERED_GAP or self.source):
-            source = abs(self.source.values(self.lattice.volume).mean()) if self.source else 0
-            M2 = ordered_mass(self.geometry, self.lattice, self.quartic, source) ** 2
-            mu2 = signed_square(self.mass) + lowest_mode(self.geometry, self.lattice)
-            if mu2 * (1 if self.source else _DEEP) < M2:
-                gap = M2 / (M2 + self.pull / 2)
-            if gap < _LEAST_GAP:  # the best for even-odd, which is sound in any order
-                gap = max(math.sqrt(gap), _LEAST_GAP)
-        if gap == c.gap:
-            return replace(self, zetas=(c,), tuning="c")
-        return replace(self, zetas=(Zeta.of(round(2 - float(f"{gap:.2g}"), 9)),), tuning="auto")
+    def observable(
+        self, given: Observable | str | np.ndarray | None, load: Loader = no_files
+    ) -> Observable:
+        """From its name, or from a spectral density K_q. None is the default."""
+        if given is None or isinstance(given, str):
+            given = self.theory.observable(
+                given or self.theory.default_observable, self.lattice, load
+            )
+        found = as_observable(given, self.lattice)
+        self.theory.check_observable(self, found)
+        return found
+
+    def observables(
+        self, given: str | np.ndarray | None, load: Loader = no_files
+    ) -> list[Observable]:
+        """All that a name such as slices stands for."""
+        if not isinstance(given, str):
+            return [self.observable(given)]
+        return [self.observable(own, load) for own in self.theory.spelled_out(given, self.lattice)]
 
     def hop(self, zeta: Zeta) -> float:
         """t = ζ/ω², the weight of each neighbour in eq:d20."""
@@ -190,24 +337,23 @@ class Run:
     def cells(self) -> dict[str, Any]:
         """A cell for each of COLUMNS, for a table that other kinds of run may share."""
         values = [zeta.value for zeta in self.zetas]
-        rooted = self.mass < 0 and not self.quartic  # which rounded the m2 that was given
         return {
             "geometry": self.geometry.name,
             "scheme": self.scheme.name,
             "d": self.lattice.d if self.geometry.gridded else None,
             "L": self.lattice.shape[0] if self.lattice.cubic else self.lattice.label,
             "m": self.mass,
-            "m2": float(f"{self.m2:.15g}") if rooted else self.m2,
-            "lambda": self.quartic.coupling if self.quartic else 0.0,
-            "spins": self.components,
-            "beta": self.spins.beta if self.spins else None,
+            "m2": self.m2,
+            "lambda": 0.0,
+            "spins": 1,
+            "beta": None,
             "mu": self.mass,
             "source": self.source.name if self.source else 0.0,
             "zeta": values[0] if len(values) == 1 else "/".join(map(repr, values)),
             "tuning": self.tuning,
             "sweeps": self.sweeps,
             "clusters": self.clusters,
-        }
+        } | self.theory.cells(self)
 
     def columns(self) -> dict[str, Any]:
         """The cells that identify this run in a table of its own."""
@@ -215,30 +361,33 @@ class Run:
         return {name: cell for name, cell in self.cells().items() if name in names}
 
     def __repr__(self) -> str:
-        return f"Run({self}{f' every={self.every}' * (self.every > 1)})"
+        return f"Run({self} every={self.every})" if self.every > 1 else f"Run({self})"
 
     def __str__(self) -> str:
         zeta = tunings.shortened(f"{z.value:g}" for z in self.zetas) or self.tuning
-        where = [self.geometry.name] * (not self.geometry.periodic)
-        where += [f"d={self.lattice.d} L={self.lattice.label}"] * self.geometry.gridded
-        action = [f"m2={self.m2:g}" if self.quartic or self.mass < 0 else f"m={self.mass:g}"]
-        action += [f"lambda={self.quartic.coupling:g}"] if self.quartic else []
-        if self.spins:
-            action = [f"spins={self.components} beta={self.spins.beta:g}"]
-        action += [f"source={self.source.name}"] if self.source else []
-        step = [f"zeta={zeta}", *["clusters"] * self.clusters]
-        return " ".join([self.scheme.name, *where, *action, *step])
+        words = [self.scheme.name]
+        if not self.geometry.periodic:
+            words.append(self.geometry.name)
+        if self.geometry.gridded:
+            words.append(f"d={self.lattice.d} L={self.lattice.label}")
+        words.append(self.theory.words(self))
+        if self.source:
+            words.append(f"source={self.source.name}")
+        words.append(f"zeta={zeta} clusters" if self.clusters else f"zeta={zeta}")
+        return " ".join(words)
 
 
 def column_names(runs: Iterable[Run]) -> list[str]:
     """Those of COLUMNS that a table of these runs needs."""
-    runs = list(runs)
-    unused = ["m"] if any(run.quartic or run.mass < 0 for run in runs) else ["m2", "lambda", "mu"]
-    unused = ["m", "m2", "lambda"] if any(run.spins for run in runs) else [*unused, "spins", "beta"]
-    unused += ["geometry"] * all(run.geometry.periodic for run in runs)
-    unused += ["source"] * all(run.source is None for run in runs)
-    unused += ["clusters"] * (not any(run.clusters for run in runs))
-    unused += ["sweeps"] * all(
-        run.every * max(len(run.zetas), 1) * len(run.scheme.directions) == 1 for run in runs
-    )
-    return [name for name in COLUMNS if name not in unused]
+    used = {"scheme", "d", "L", "zeta", "tuning"}
+    for run in runs:
+        needs = {
+            "geometry": not run.geometry.periodic,
+            "source": run.source,
+            "clusters": run.clusters,
+            "sweeps": run.every * max(len(run.zetas), 1) * len(run.scheme.directions) > 1,
+        }
+        used |= {*run.theory.columns(run), *(name for name, needed in needs.items() if needed)}
+    if "m2" in used:
+        used.discard("m")
+    return [name for name in COLUMNS if name in used]

@@ -8,7 +8,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import public
-from lhmc_cli.model.observables import Observable, as_observable
+from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta, mixture
 from lhmc_cli.simulate.jobs import check_run, warming
@@ -100,7 +100,7 @@ def _mixture(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
 def best_step(run: Run, observable: Observable, pilots: Pilots) -> Run:
     untuned = replace(run, zetas=(), tuning="best")
     check_run(run, (observable,), 1)
-    search = _mixture if run.spins else _step_with_clusters if run.clusters else _zeta
+    search = _mixture if run.theory.fixed_length else _step_with_clusters if run.clusters else _zeta
     find = partial(search, untuned, observable, pilots)
     return replace(
         untuned, zetas=tuple(map(Zeta.of, pilots.answer("best", find, untuned, observable)))
@@ -108,9 +108,9 @@ def best_step(run: Run, observable: Observable, pilots: Pilots) -> Run:
 
 
 @public
-def pilot_best(run: Run, observable: Observable | str | np.ndarray = "mag2") -> Run:
+def pilot_best(run: Run, observable: Observable | str | np.ndarray | None = None) -> Run:
     """The run with the ζ at which short pilot runs find the least A.
 
     With clusters or spins they choose the sweeps in a step too, for the least A in equal time.
     """
-    return best_step(run, as_observable(observable, run.lattice), Pilots())
+    return best_step(run, run.observable(observable), Pilots())

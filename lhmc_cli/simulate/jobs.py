@@ -10,7 +10,7 @@ import numpy as np
 from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.geometry import check_edges
-from lhmc_cli.model.observables import Observable, check_meaning
+from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta
 
@@ -73,13 +73,13 @@ class Job:
         text = repr(
             (scheme.kind, scheme.block, run.lattice.shape, run.mass, [z[0] for z in run.zetas])
         )
-        if run.quartic or not run.geometry.periodic:
-            action = run.quartic and (run.quartic.m2, run.quartic.coupling)
+        action, last = run.theory.seed_parts()
+        if action or not run.geometry.periodic:
             text += repr((run.geometry.identity, action))
         if run.source or run.clusters:
             text += repr((run.source and run.source.identity, run.clusters))
-        if run.spins:
-            text += repr((run.spins.components, run.spins.beta))
+        if last:
+            text += repr(last)
         identity = np.frombuffer(hashlib.sha256(text.encode() + scheme.sites).digest()[:16], "<u4")
         key = (*identity.tolist(), chain)
         return np.random.SeedSequence(self.seed, spawn_key=key).spawn(1 + LANES)
@@ -145,28 +145,20 @@ def make_jobs(
 def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
     lattice = run.lattice
     for observable in measured:
-        check_meaning(observable, run.geometry)
-        if run.spins and {"phi2", "phi4"} & {term.kind for term in observable.terms}:
-            raise LhmcError("spins have length 1, so phi2 and phi4 are 1; try energy or mag2")
+        run.theory.check_observable(run, observable)
     if not lattice.finite:
         raise LhmcError("L = inf cannot be simulated; give a finite -L")
     if lattice.volume > (limit := min(MAX_SITES, MAX_EDGES // lattice.d)):
         raise Refused(
             f"{lattice.volume} sites are past the limit of {limit}; use a smaller L, or lhmc-exact"
         )
-    if not run.stencilled and run.geometry.gridded:
+    if not (run.stencilled or run.theory.engine) and run.geometry.gridded:
         check_edges(lattice)
-    allow_memory(f"{lattice.volume} sites", lattice.volume * _site_bytes(run), "use a smaller L")
+    allow_memory(
+        f"{lattice.volume} sites", lattice.volume * run.theory.site_bytes(run), "use a smaller L"
+    )
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
-
-
-def _site_bytes(run: Run) -> float:
-    """At the peak, which comes while the tables of edges are made."""
-    if run.stencilled:
-        return 48.0
-    packed = run.linear and run.geometry.gridded and not run.scheme.randomised
-    return 60.0 + 20 * run.lattice.d if packed else 60.0 + 80 * run.lattice.d + 40 * run.components
 
 
 def _shares_lanes(run: Run, chains: int) -> bool:
@@ -174,7 +166,7 @@ def _shares_lanes(run: Run, chains: int) -> bool:
     only if rows are too short to fill vectors. Under random the lanes would not move together.
     """
     lattice, kind = run.lattice, run.scheme.kind
-    if run.spins:
+    if run.components > 1:
         return False
     if not run.stencilled:  # for one chain these have no vectors, or half-empty ones
         narrow = lattice.volume <= _MOVED_LANE_SITES or (

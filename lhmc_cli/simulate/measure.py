@@ -31,7 +31,6 @@ class Sums:
 _NEEDS = {
     "phi2": ["square"],
     "phi4": ["fourth"],
-    "energy": ["square", "edges"],
     "spectrum": ["fields"],
     "slice": ["slices"],
 }
@@ -49,7 +48,8 @@ def sums_for(run: Run, observables: Sequence[Observable]) -> Sums:
         elif term.kind == "site":
             probes["site", term.vector] = 1.0 * (np.arange(run.lattice.volume) == term.vector[0])
     names = frozenset(name for term in terms for name in _NEEDS.get(term.kind, []))
-    names |= {"fourth"} if run.quartic and "edges" in names else set()
+    if any(term.kind == "energy" for term in terms):
+        names |= set(run.theory.energy_sums)
     if run.source and "edges" in names:
         probes["source"] = run.source.values(run.lattice.volume)
     return Sums(names, list(dict.fromkeys(t.vector for t in terms if t.kind == "corr")), probes)
@@ -72,10 +72,8 @@ def values(run: Run, observables: Sequence[Observable], recorded: Recorded) -> n
 def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
     kind = term.kind
     if kind == "accept":
-        return 1 - recorded["rejected"] / (run.sweeps * run.lattice.volume)
-    parts = _of_components(run, term, recorded)
-    if run.spins:
-        parts = parts[:, :1] if kind in ("mag", "stag", "site") else parts.sum(1, keepdims=True)
+        return 1 - recorded["rejected"] / (run.sweeps * run.updates)
+    parts = run.theory.of_components(kind, _of_components(run, term, recorded))
     return np.square(parts) if kind == "mag4" else np.sqrt(parts) if kind == "abs-mag" else parts
 
 
@@ -93,13 +91,8 @@ def _of_components(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
         grids = fields.reshape(*fields.shape[:2], *lattice.shape)
         modes = np.fft.fftn(grids, axes=range(2, grids.ndim), norm="ortho")
         return ((modes.real**2 + modes.imag**2) * term.spectrum).reshape(fields.shape).sum(axis=2)
-    if kind == "energy" and run.spins:
-        energy = run.spins.beta / 2 * recorded["edges"]
-        energy[:, 0] -= recorded["source"][:, 0] if run.source else 0
-        return energy
     if kind == "energy":
-        free = (run.m2 * recorded["square"] + recorded["edges"]) / 2 - recorded.get("source", 0)
-        return free + run.quartic.coupling / 4 * recorded["fourth"] if run.quartic else free
+        return run.theory.energy(run, recorded)
     if kind == "slice":
         return recorded["slice"][..., term.vector[0]] / lattice.volume
     if kind == "site":

@@ -21,10 +21,7 @@ def _of_run(job: Job) -> dict[str, str]:
     newer = {
         "the geometry, or the content of its file,": not run.geometry.periodic
         and run.geometry.identity,
-        "lambda": run.quartic and repr(run.quartic.coupling),
-        "m2": run.quartic and repr(run.quartic.m2),
-        "--spins": run.spins and run.spins.components,
-        "beta": run.spins and repr(run.spins.beta),
+        **run.theory.parameters(),
         "the source": run.source and run.source.identity,
         "--clusters": run.clusters,
         "the warm-up with clusters": job.settling,

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job, State, block_steps
 from lhmc_cli.simulate.store import Store
 
@@ -38,18 +37,6 @@ class Block:
         """The number of sweeps done at each measurement."""
         start = self.job.discard + self.first + 1
         return np.arange(start, start + len(self.values)) * self.job.run.sweeps
-
-
-def _update_seconds(run: Run) -> float:
-    """Roughly, on a core of today."""
-    quick = run.geometry.gridded and run.scheme.kind != "random"
-    return (
-        1e-9
-        * (2.5 if quick else 9)
-        * (1 if run.linear else 3)
-        * run.components
-        / (1 + bool(run.spins))
-    )
 
 
 def _work(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
@@ -88,7 +75,7 @@ class Schedule:
         self.due = time.monotonic() + _SAVE_SECONDS
 
     def _size(self, job: Job, steps: int) -> float:
-        return float(steps) * job.run.sweeps * job.run.lattice.volume * len(job.chains)
+        return float(steps) * job.run.sweeps * job.run.updates * len(job.chains)
 
     def __iter__(self) -> Iterator[Block]:
         total = sum(self._size(job, job.steps - job.first) for job in self.jobs)
@@ -111,7 +98,8 @@ class Schedule:
     def _foretell(self, share: float) -> None:
         """So that a batch log shows a mistyped length at once."""
         seconds = [
-            self._size(job, job.steps - job.first) * _update_seconds(job.run) for job in self.jobs
+            self._size(job, job.steps - job.first) * job.run.theory.update_seconds(job.run)
+            for job in self.jobs
         ]
         expected = share * max(sum(seconds) / self.workers, *seconds)
         if expected > _LONG_SECONDS:
@@ -190,4 +178,4 @@ class Schedule:
             for i, job in enumerate(self.jobs):
                 if self.measured(i):
                     fields = self.store.state(i, len(job.chains)).fields
-                    yield job, fields.reshape(-1, *job.run.field_shape)
+                    yield job, np.array([job.run.theory.stored(job.run, own) for own in fields])

@@ -8,7 +8,6 @@ import numpy as np
 
 from lhmc_cli.errors import public
 from lhmc_cli.machine import available_cores
-from lhmc_cli.model.observables import as_observable, spelled_out
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.pilots import Pilots
@@ -20,7 +19,7 @@ from lhmc_cli.simulate.warm_up import prepared
 @public
 def simulate(
     run: Run,
-    observables: str | Sequence[str | np.ndarray] = "mag2",
+    observables: str | Sequence[str | np.ndarray] | None = None,
     *,
     n: int,
     seed: int,
@@ -31,8 +30,9 @@ def simulate(
 ) -> dict[str, np.ndarray]:
     """Each observable's series, of shape (chains, n): the numbers that ``lhmc-simulate`` writes."""
     names = observables.split(",") if isinstance(observables, str) else observables
-    groups = (spelled_out(name, run.lattice) if isinstance(name, str) else [name] for name in names)
-    measured = tuple(as_observable(name, run.lattice) for group in groups for name in group)
+    measured = tuple(
+        own for name in ([None] if names is None else names) for own in run.observables(name)
+    )
     work = make_jobs([run], [measured], n=n, chains=chains, seed=seed, start=start, discard=discard)
     series = np.empty((len(measured), chains, n))
     workers = jobs or available_cores()

@@ -56,6 +56,6 @@ def step(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
         rejected += recorded["rejected"].mean(axis=1).sum()
         if job.saved_between(stop - 1, stop):
             snapshots.append((stop - job.discard, state.fields))
-    accepted = 1 - rejected / (steps * run.sweeps * run.lattice.volume)
+    accepted = 1 - rejected / (steps * run.sweeps * run.updates)
     values = np.concatenate(pieces, axis=1)[:, max(0, job.discard - begin) :]
     return replace(state, accepted=accepted, snapshots=tuple(snapshots)), values

@@ -6,12 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from lhmc_cli import feedback
-from lhmc_cli.model.observables import Observable, as_observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.schemes import Scheme
 from lhmc_cli.simulate.jobs import WARM_ZETA, Job, warming
 from lhmc_cli.simulate.pilots import Pilots, halved, reduced, time_of
-from lhmc_cli.simulate.start import burn_in_steps
 
 _PILOT_SITES = 2**14  # a larger grid is first judged from two smaller ones
 _FIRST_SWEEPS, _FIRST_CLUSTER_STEPS = 512, 48  # that a pilot drops; it then doubles its length
@@ -40,9 +38,7 @@ def _in_colours(run: Run, clusters: bool) -> Run:
 
 def _relaxation(run: Run, pilots: Pilots) -> Relaxation:
     def find() -> tuple:
-        watched: tuple[Observable, ...] = tuple(
-            as_observable(n, run.lattice) for n in ("abs-mag", "energy")
-        )
+        watched = tuple(map(run.observable, run.theory.watched))
         steps, needed = (
             (_FIRST_CLUSTER_STEPS, _SEEN_WITH_CLUSTERS) if run.clusters else (_FIRST_SWEEPS, _SEEN)
         )
@@ -108,14 +104,7 @@ def prepared(jobs: Sequence[Job], pilots: Pilots, checked: bool = True) -> list[
     for run in dict.fromkeys(job.run for job in jobs if job.start == "equilibrium"):
         if run.interacting:
             plans[run] = _warm_up(run, pilots, checked)
-        elif not (run.geometry.gridded or run.precision().factor_fits):
-            count = burn_in_steps(run.precision())
-            feedback.note(
-                f"{run}: Q is too large to factor, so each chain has a burn-in of "
-                f"{count} Chebyshev steps"
-            )
-    return [
-        replace(job, warm_up=sweeps, settling=steps)
-        for job in jobs
-        for sweeps, steps in [plans.get(job.run, (0, 0))]
-    ]
+        if note := run.theory.start_note(run):
+            feedback.note(f"{run}: {note}")
+    lengths = (plans.get(job.run, (0, 0)) for job in jobs)
+    return [replace(job, warm_up=a, settling=b) for job, (a, b) in zip(jobs, lengths, strict=True)]

@@ -7,7 +7,7 @@ import pytest
 from scipy import io, sparse
 
 from lhmc_cli.model import make_run
-from lhmc_cli.simulate.start import _burnt_in
+from lhmc_cli.model.theories.free import _burnt_in
 from tests.brute import AnyBrute, box, laplacian, mesh, random_graph
 from tests.tools import INPUTS, call, refuses, run
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 
@@ -10,11 +11,10 @@ from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.geometry import Edges
 from lhmc_cli.model.runs import Move, Run, Sweep
 from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
-from lhmc_cli.simulate.engines.sphere import sphere
+from lhmc_cli.simulate.engines.rules import Prepared
 from lhmc_cli.simulate.jobs import State
 from lhmc_cli.simulate.kernels import steps as kernel
 from lhmc_cli.simulate.kernels.clusters import Bonds
-from lhmc_cli.simulate.kernels.listed import Rule
 from lhmc_cli.simulate.kernels.packing import find_levels, find_packs, permute
 from lhmc_cli.simulate.kernels.plans import Local, Packs, Picks, Plan, Shifted, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
@@ -65,15 +65,13 @@ class Listed:
     def __init__(self, run: Run, chains: int, sums: Sums) -> None:
         self.run, self.sums, self.chains = run, sums, chains
         edges, volume = run.geometry.edges(run.lattice), run.lattice.volume
-        self.rule: Rule = Gaussian()
-        kind, scale = np.zeros(volume, np.int32), None
-        if run.quartic:
-            from lhmc_cli.simulate.engines.maps import fitted
-
-            edges = edges.merged()
-            self.rule, kind, scale = fitted(run, edges)
-        elif run.spins:
-            self.rule, scale = sphere(run.spins, volume), np.ones(volume)
+        made = Prepared(Gaussian(), edges, np.zeros(volume, np.int32), None, [np.uint8])
+        if run.theory.rule:
+            made = import_module(f"lhmc_cli.simulate.engines.{run.theory.rule}").prepared(
+                run, edges
+            )
+        self.rule, edges, kind, scale, masks = made
+        del made
         self.order = order = _storage_order(run, edges, kind)
         self.place = np.empty(volume, np.int32)
         self.place[order] = np.arange(volume, dtype=np.int32)
@@ -83,9 +81,6 @@ class Listed:
         packs = None
         if chains == 1 and edges.unweighted and run.scheme.kind != "random":
             even = scale is None or np.all(scale == 1)
-            masks = (
-                [np.uint32, np.uint16] if run.quartic else [np.uint16 if run.spins else np.uint8]
-            )
             packs = _packs(edges, kind, masks) if even else None
         tables = packs or (edges.start, edges.neighbour, np.ascontiguousarray(edges.weight))
         diagonal = edges.diagonal
@@ -126,8 +121,8 @@ class Listed:
         run = self.run
         source = run.source.values(run.lattice.volume) if run.source else np.zeros(0)
         edges = run.geometry.edges(run.lattice)
-        if run.spins:
-            edges = edges._replace(weight=run.spins.beta * edges.weight)
+        if (factor := run.theory.edge_weight) != 1:
+            edges = edges._replace(weight=factor * edges.weight)
         return bonds_of(edges, source, self.place, run.geometry.gridded)
 
     def _blank(self, planes: int) -> np.ndarray:
@@ -153,7 +148,7 @@ class Listed:
         sums, lattice, excess = self.sums, self.run.lattice, np.zeros(0)
         if "edges" in sums.names:
             pulls = np.diff(edges.start) if edges.unweighted else edges.matrix().sum(axis=1)
-            diagonal = 0.0 if self.run.spins else edges.diagonal
+            diagonal = 0.0 if self.run.theory.fixed_length else edges.diagonal
             excess = self._laid_out((diagonal - pulls)[self.place, None]).ravel()
         shifts = [self.place[lattice.shifted(r)[self.order]] for r in sums.shifts]
         probes = [self._laid_out(w[:, None]).ravel() for w in sums.probes.values()]

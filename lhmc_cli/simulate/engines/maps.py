@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from lhmc_cli.model.action import mode_of, width_of
 from lhmc_cli.model.geometry import Edges
 from lhmc_cli.model.runs import Run
+from lhmc_cli.model.theories.quartic import Quartic, mode_of, width_of
+from lhmc_cli.simulate.engines.rules import Prepared
 from lhmc_cli.simulate.kernels.updates import DEGREE, FORCES, KNOTS, REACH, RISING, Cubic, Quantiles
 
 MAX_KINDS = 32
@@ -130,8 +131,8 @@ def _rule(
 
 def fitted(run: Run, edges: Edges) -> tuple[Cubic | Quantiles, np.ndarray, np.ndarray]:
     """The rule, and each site's kind and scale. Sites of one kind share a map, for φ/scale."""
-    assert run.quartic
-    D, coupling = run.m2 + edges.diagonal, run.quartic.coupling
+    assert isinstance(run.theory, Quartic)
+    D, coupling = run.m2 + edges.diagonal, run.theory.coupling
     diagonals, kind = np.unique(D, return_inverse=True)
     scale = np.ones(len(D))
     if len(diagonals) > MAX_KINDS:
@@ -156,3 +157,8 @@ def fitted(run: Run, edges: Edges) -> tuple[Cubic | Quantiles, np.ndarray, np.nd
     np.maximum.at(reaches, kind, (furthest * pull + source) * scale)
     rule = _rule(tuple(diagonals.tolist()), tuple(reaches.astype(np.float32).tolist()), coupling)
     return rule, kind.astype(np.int32), scale
+
+
+def prepared(run: Run, edges: Edges) -> Prepared:
+    rule, kind, scale = fitted(run, edges := edges.merged())
+    return Prepared(rule, edges, kind, scale, [np.uint32, np.uint16])

@@ -10,7 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from lhmc_cli.compiled.vectors import LANES, aligned
-from lhmc_cli.model.action import Spins
+from lhmc_cli.model.geometry import Edges
+from lhmc_cli.model.runs import Run
+from lhmc_cli.simulate.engines.rules import Prepared
 from lhmc_cli.simulate.kernels.spins import CELLS, KNOTS, ROWS, WIDTH, Sphere
 
 _REACH = 5.0  # past the usual r, up to which the quantiles are matched
@@ -52,7 +54,13 @@ def sphere_table(N: int) -> tuple[np.ndarray, np.ndarray, float]:
     return table.ravel(), guess.ravel(), spacing
 
 
-def sphere(spins: Spins, volume: int) -> Sphere:
-    N, plane = spins.components, -(-volume // LANES) * LANES
+def sphere(N: int, beta: float, volume: int) -> Sphere:
+    plane = -(-volume // LANES) * LANES
     scratch = (aligned(size) for size in (N * WIDTH, N * WIDTH, plane, plane))
-    return Sphere(N, spins.beta, plane + _GAP, *sphere_table(N), *scratch)
+    return Sphere(N, beta, plane + _GAP, *sphere_table(N), *scratch)
+
+
+def prepared(run: Run, edges: Edges) -> Prepared:
+    volume = run.lattice.volume
+    rule = sphere(run.components, run.theory.edge_weight, volume)
+    return Prepared(rule, edges, np.zeros(volume, np.int32), np.ones(volume), [np.uint16])

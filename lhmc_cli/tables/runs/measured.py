@@ -5,7 +5,7 @@ from dataclasses import replace
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.exact.results import integrated
-from lhmc_cli.model.observables import Observable, check_meaning, parse_observable
+from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.tables.runs.requests import Request
 
@@ -16,14 +16,10 @@ def measured_by_run(asked: list[Request]) -> dict[Run, tuple[Observable, ...]]:
     """One table has one set of columns, so every run measures all that any run was asked for."""
     known = {(request.run, request.observable.name): request.observable for request in asked}
     names = dict.fromkeys(name for _, name in known)
-    measured = {
-        run: tuple(known.get((run, name)) or parse_observable(name, run.lattice) for name in names)
+    return {
+        run: tuple(run.observable(known.get((run, name), name)) for name in names)
         for run in dict.fromkeys(run for run, _ in known)
     }
-    for run, observables in measured.items():
-        for observable in observables:
-            check_meaning(observable, run.geometry)
-    return measured
 
 
 def exact_cells(runs: list[Run], came: dict[Request, float], names: list[str]) -> dict[Run, dict]:

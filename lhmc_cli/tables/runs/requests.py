@@ -12,10 +12,10 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model import ranges
-from lhmc_cli.model.action import bare_mass_squared
+from lhmc_cli.model.action import MASSES
 from lhmc_cli.model.geometry import Network, network
-from lhmc_cli.model.observables import Observable, check_meaning, parse_observable, spelled_out
-from lhmc_cli.model.parse import MASSES, parse_run
+from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.parse import parse_run
 from lhmc_cli.model.runs import COLUMNS, Run
 from lhmc_cli.model.schemes import Loader
 from lhmc_cli.streams.options import ReadOptions
@@ -144,16 +144,17 @@ def gather(
                 raise UsageError("the lattice size is missing; give -L, or a column L")
             try:
                 run = parse({"L": size or "inf", **cells})
-                names = spelled_out(cells.get("observable", "mag2"), run.lattice)
-                observables = [parse_observable(name, run.lattice, load) for name in names]
-                check_meaning(observables[0], run.geometry)
+                observables = run.observables(cells.get("observable"), load)
             except LhmcError as error:
                 raise type(error)(f"{where}{error}") from None
             if size is None and not run.lattice.finite:
                 raise LhmcError(f"{where}only lhmc-exact takes L = inf; give a finite -L")
             requests += [Request(run, own, "observable" in cells) for own in observables]
-    if len({request.run.spins is None for request in requests}) > 1:
-        raise LhmcError("spins and fields have different columns; give them one at a time")
+    if (
+        len(families := sorted({request.run.theory.family for request in requests}, reverse=True))
+        > 1
+    ):
+        raise LhmcError(f"{' and '.join(families)} have different columns; give them one at a time")
     return list(dict.fromkeys(requests))
 
 
@@ -164,7 +165,7 @@ def exact_values(tables: list[Table], options: ReadOptions) -> dict[Request, flo
         for _, cells, exact in _rows(table, {}) if stages.stage(table) in ("exact", "acf") else ():
             if exact is not None:
                 run = parse({"L": "inf", **cells})
-                observable = parse_observable(cells["observable"], run.lattice, load)
+                observable = run.observable(cells["observable"], load)
                 found[Request(run, observable, True)] = exact
     return found
 
@@ -243,16 +244,3 @@ def with_best(
     from lhmc_cli.exact.optimum import search
 
     return replace(request, run=search(run, observable, max_seconds, rounded))
-
-
-def as_released(request: Request, from_mu: bool) -> Request:
-    """As checkpoints of format 2 knew it: at c by default, and with a rough m² for a given μ."""
-    run = request.run
-    if run.quartic and from_mu:
-        m2 = bare_mass_squared(
-            run.geometry, run.lattice, run.mass, run.quartic.coupling, rough=True
-        )
-        run = replace(run, quartic=replace(run.quartic, m2=m2))
-    if run.tuning == "auto" and not run.spins:
-        run = replace(run, zetas=(run.tuned("c"),), tuning="c")
-    return replace(request, run=run)
