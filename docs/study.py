@@ -113,7 +113,7 @@ def mixed(reflections, sweeps, seed, **where):
     state = first_state(Job(run, measured, range(1), seed, "cold", 0, 0))
     engine = Listed(run, 1, sums_for(run, measured))
     state = engine.advance(make_run(d=2, zeta="3x2/1", **where), state, 100)[0]
-    return estimate(values(run, measured, engine.advance(run, state, sweeps, 1)[1]).ravel())
+    return estimate(values(run, measured, engine.advance(run, state, sweeps, span=1)[1]).ravel())
 
 
 def spin_point(seed, N, beta, guess):

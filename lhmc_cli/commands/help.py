@@ -11,7 +11,7 @@ from lhmc_cli import feedback
 # By their long flags. What is not here is the tool's own, and comes first.
 _HEADINGS = {
     "The field": "dim size boundary graph graph-format graph-weight precision "
-    "mass m2 mu lambda spins beta source",
+    "mass m2 mu lambda spins gauge beta source",
     "The update, and what to measure": "scheme order zeta clusters observable every",
     "Where to compute": "jobs scheduler checkpoint max-time",
     "Input": "match binary encoding decimal table max-size",

@@ -41,7 +41,8 @@ Scheme = Annotated[
         "-s",
         "--scheme",
         metavar="LIST",
-        help="lex (default), even-odd, random-lex, random, local-lex:B, symmetric or colour.",
+        help="lex (default), even-odd, random-lex, random, local-lex:B, symmetric or colour. "
+        "Links take lex, even-odd or parity-first.",
     ),
 ]
 Order = Annotated[
@@ -94,7 +95,8 @@ Observables = Annotated[
         metavar="LIST",
         help="mag, stag, mag2 (default), stag2, energy, phi2, mag4, abs-mag, phi4, "
         "accept, site:7, mode:1/0, corr:3/0, slice:3, slices, spectrum:FILE, "
-        "or a sum such as mag2+stag2.",
+        "or a sum such as mag2+stag2. For a gauge field: plaquette (default), energy, accept, "
+        "polyakov, abs-polyakov, wilson:R/T, flow:T or charge:T.",
     ),
 ]
 Every = Annotated[
@@ -215,8 +217,11 @@ class Runs:
             "--spins", metavar="LIST", help="Unit vectors of so many components, for lhmc-simulate."
         ),
     ] = None
+    gauge: Annotated[
+        Text, text("--gauge", metavar="LIST", help="A gauge field: u1, su2, su3 or free.")
+    ] = None
     beta: Annotated[
-        Text, text("--beta", metavar="LIST", help="Their coupling: S = -beta s.s' on each link.")
+        Text, text("--beta", metavar="LIST", help="The coupling of spins, or of a gauge field.")
     ] = None
     source: Annotated[
         Text,

@@ -7,10 +7,8 @@ from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
-from itertools import chain
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
@@ -18,7 +16,7 @@ from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
-from lhmc_cli.machine import allow_memory, available_cores, blas_threads
+from lhmc_cli.machine import available_cores, blas_threads
 from lhmc_cli.model.ranges import count
 from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.model.tunings import too_brief
@@ -28,10 +26,10 @@ from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
 from lhmc_cli.simulate.store import FORMAT_VERSION, Store
 from lhmc_cli.simulate.warm_up import prepared
 from lhmc_cli.streams.files import claim
-from lhmc_cli.streams.output import Block, Output, Streamed
-from lhmc_cli.streams.write import Destination, destination
-from lhmc_cli.tables import sources, stages
-from lhmc_cli.tables.runs import requests
+from lhmc_cli.streams.output import Block, Output
+from lhmc_cli.streams.write import destination
+from lhmc_cli.tables import sources
+from lhmc_cli.tables.runs import requests, saved
 from lhmc_cli.tables.runs.measured import exact_cells, measured_by_run
 
 EXAMPLES = [
@@ -161,9 +159,6 @@ def command(
             [requests.with_best(r, MAX_SECONDS, version > 1, pilots) for r in own]
         )
         work = make_jobs(list(measured), list(measured.values()), seed=seed, start=start, **counts)
-        if save_field and not save_every:
-            sites = sum(job.run.size * len(job.chains) for job in work)
-            allow_memory("--save-field", 16.0 * sites, "use fewer chains or a smaller L")
         return prepared(work, pilots, checked=version > 2)
 
     with ExitStack() as stack:
@@ -179,9 +174,9 @@ def command(
         if seed is None:
             seed = int.from_bytes(os.urandom(6)) if store.seed is None else store.seed
             feedback.note(f"seed {seed}; give --seed {seed} to repeat this run")
-        pilots = Pilots(store.recall, deadline)
+        pilots = Pilots(store.recall, deadline, min(threads, available_cores()))
         work = jobs_for(seed, pilots, max(store.version, 2))
-        if store.version < FORMAT_VERSION and store.mismatch(work):
+        if store.version < 3 and store.mismatch(work):
             with blas_threads(math.inf):  # as they were when format 1 took the digits of best
                 older = jobs_for(seed, pilots, 1)
             work = work if store.mismatch(older) else older
@@ -204,9 +199,7 @@ def command(
         blocks = stack.enter_context(closing(_blocks(schedule, names, exact)))
         target.write(Output(columns, blocks, sum(job.n * len(job.chains) for job in work)))
         if save_field:
-            fields = _snapshots(schedule, runs) if save_every else _final_fields(schedule, runs)
-            cells = [run.cells() for run in runs]
-            Destination(save_field, "npz").write(Output(column_names(runs), cells, arrays=fields))
+            saved.write(save_field, schedule, runs)
 
 
 def _blocks(
@@ -222,29 +215,3 @@ def _blocks(
     if done < (wanted := sum(job.n * len(job.chains) for job in schedule.jobs)):
         onward = "the same command goes on" if schedule.store.checkpoint else "see --checkpoint"
         feedback.warn(f"--max-time ended the run at {done} of {wanted} measurements; {onward}")
-
-
-def _final_fields(schedule: Schedule, runs: list[Run]) -> dict[str, np.ndarray | Streamed]:
-    fields: dict[Run, list[np.ndarray]] = {run: [np.zeros((0, *run.field_shape))] for run in runs}
-    for job, own in schedule.final_fields():
-        fields[job.run].append(own)
-    return {
-        stages.array_key("field", index, len(runs)): np.concatenate(own)
-        for index, own in enumerate(fields.values())
-    }
-
-
-def _snapshots(schedule: Schedule, runs: list[Run]) -> dict[str, np.ndarray | Streamed]:
-    """With the axes (chain, measurement, x1, … xd), as far as all chains of a run have come."""
-    arrays: dict[str, np.ndarray | Streamed] = {}
-    for index, run in enumerate(runs):
-        jobs = {i: job for i, job in enumerate(schedule.jobs) if job.run == run}
-        first, last = jobs[min(jobs)], min(map(schedule.measured, jobs))
-        chains = [
-            schedule.store.snapshots(i, c, last) for i, job in jobs.items() for c in job.chains
-        ]
-        steps = np.array(first.saved_between(0, first.discard + last), int)
-        fields = Streamed((len(chains), len(steps), *run.field_shape), chain.from_iterable(chains))
-        arrays[stages.array_key("field", index, len(runs))] = fields
-        arrays[stages.array_key("field_sweep", index, len(runs))] = steps * run.sweeps
-    return arrays

@@ -25,7 +25,7 @@ from numba.extending import overload
 from lhmc_cli import feedback
 
 _PACKAGE = Path(__file__).parent.parent
-_SOURCES = ("compiled/*.py", "simulate/kernels/*.py", "exact/algebra/*_kernel.py")
+_SOURCES = ("compiled/*.py", "simulate/kernels/**/*.py", "exact/algebra/*_kernel.py")
 
 # For the pieces of a kernel. No fastmath: a sweep must give the same bits on every processor.
 # Only compiled code may call a piece: wrappers for Python would add half to the compilation.

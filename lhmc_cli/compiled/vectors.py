@@ -47,6 +47,7 @@ class _Model(models.PrimitiveModel):
 REALS = Vector(types.float64, ir.DoubleType())
 # By their lanes. Several registers at once suit arithmetic whose every step waits on the last.
 _WIDE = {n: Vector(types.float64, ir.DoubleType(), n) for n in (LANES, 2 * LANES, 4 * LANES)}
+WIDEST = _WIDE[4 * LANES]
 WORDS = Vector(types.uint64, ir.IntType(64))
 
 
@@ -62,7 +63,7 @@ def _pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
-def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+def widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     """``value`` as the type ``wanted``, broadcast if need be."""
     if isinstance(given, Vector) or not isinstance(wanted, Vector):
         return context.cast(builder, value, given, wanted)
@@ -77,12 +78,12 @@ def _lanewise(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) 
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, v, t, common) for v, t in pairs))
+        return emit(builder, *(widen(context, builder, v, t, common) for v, t in pairs))
 
     return (result or common)(*operands), code
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
+def call(builder: Any, name: str, *values: Any) -> Any:
     kind = values[0].type
     suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
     signature = ir.FunctionType(kind, [kind] * len(values))
@@ -126,23 +127,23 @@ def _negative(a):  # type: ignore[no-untyped-def]
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c with one rounding, on vectors or scalars."""
-    return _lanewise(None, (a, b, c), lambda builder, *values: _call(builder, "fma", *values))
+    return _lanewise(None, (a, b, c), lambda builder, *values: call(builder, "fma", *values))
 
 
 @intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
-    return _lanewise(None, (a,), lambda builder, x: _call(builder, "sqrt", x))
+    return _lanewise(None, (a,), lambda builder, x: call(builder, "sqrt", x))
 
 
 @intrinsic
 def floor(typing: Any, a: Any) -> Any:
-    return _lanewise(None, (a,), lambda builder, x: _call(builder, "floor", x))
+    return _lanewise(None, (a,), lambda builder, x: call(builder, "floor", x))
 
 
 @intrinsic
 def exp(typing: Any, a: Any) -> Any:
     """From the C library, lane by lane: slow, and not the same bits everywhere."""
-    return _lanewise(None, (a,), lambda builder, x: _call(builder, "exp", x))
+    return _lanewise(None, (a,), lambda builder, x: call(builder, "exp", x))
 
 
 @intrinsic
@@ -183,6 +184,11 @@ def less_bits(typing: Any, a: Any, b: Any) -> Any:
     return _lanewise(types.int64, (a, b), emit)
 
 
+@intrinsic
+def popcount(typing: Any, mask: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
 def _lanes(builder: Any, x: Any) -> list[Any]:
     if not isinstance(x.type, ir.VectorType):
         return [x]
@@ -216,7 +222,7 @@ def reinterpret(typing: Any, a: Any) -> Any:
 @intrinsic
 def splat(typing: Any, a: Any) -> Any:
     """A float in every lane."""
-    return REALS(a), lambda context, builder, _, v: _widen(context, builder, v[0], a, REALS)
+    return REALS(a), lambda context, builder, _, v: widen(context, builder, v[0], a, REALS)
 
 
 @intrinsic
@@ -263,7 +269,7 @@ def _access(array: Any, index: Any, element: Any, stride: int, value: Any = None
         size = array.dtype.bitwidth // 8
         if value is None:
             return builder.load(pointer, align=size)
-        builder.store(_widen(context, builder, values[2], value, element), pointer, align=size)
+        builder.store(widen(context, builder, values[2], value, element), pointer, align=size)
         return context.get_dummy_value()
 
     return (element(array, index) if value is None else types.void(array, index, value)), code

@@ -23,6 +23,7 @@ class Term:
     kind: str
     vector: tuple[int, ...] = ()
     table: bytes = field(default=b"", repr=False)
+    time: float = 0.0  # of a flow
 
     @property
     def spectrum(self) -> np.ndarray:

@@ -137,6 +137,7 @@ def make_run(
     clusters: bool = False,
     spins: int | None = None,
     beta: float | None = None,
+    gauge: str | None = None,
 ) -> Run:
     """A run from the values the options take; ``lam`` is ``--lambda``.
 
@@ -154,7 +155,7 @@ def make_run(
         "zeta": zeta,
     }
     values |= {"scheme": scheme if order is None else "order:custom", "every": every}
-    values |= {"spins": spins, "beta": beta}
+    values |= {"spins": spins, "beta": beta, "gauge": gauge}
     values |= {"source": "array" if np.ndim(source) else source, "clusters": bool(clusters)}
     cells = {name: str(value) for name, value in values.items() if value is not None}
     matrices = {kind: A for kind, A in zip(FILES, (graph, precision), strict=True) if A is not None}

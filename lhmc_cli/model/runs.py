@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from lhmc_cli.machine import allow_memory
 from lhmc_cli.model import tunings
 from lhmc_cli.model.action import Source, signed_square
 from lhmc_cli.model.geometry import PERIODIC, Geometry
@@ -34,6 +35,7 @@ COLUMNS = (
     "m2",
     "lambda",
     "spins",
+    "gauge",
     "beta",
     "mu",
     "source",
@@ -64,6 +66,7 @@ class Theory(ABC):
 
     family: ClassVar = "fields"  # the theories of one family can share a table
     gaussian: ClassVar = False  # so that a sweep is linear, and a chain starts in equilibrium
+    dtype = "<f8"  # of a stored field
     fixed_length: ClassVar = False  # so that a step mixes reflections with a heatbath
     takes_clusters: ClassVar = True
     no_exact_route: ClassVar[str | None] = None  # why
@@ -127,6 +130,10 @@ class Theory(ABC):
         """A field in the run's ``field_shape``, from that which its engine keeps."""
         return field.reshape(run.field_shape)
 
+    def held(self, run: "Run", field: np.ndarray) -> np.ndarray:
+        """The reverse."""
+        return np.ascontiguousarray(field, float).ravel()
+
     def spelled_out(self, text: str, lattice: Lattice) -> list[str]:
         return spelled_out(text, lattice)
 
@@ -158,6 +165,10 @@ class Theory(ABC):
         """What a user should know of its start in equilibrium."""
         return None
 
+    def doubt(self, run: "Run") -> str | None:
+        """Why such a run may stick, with no sign of that in its series."""
+        return None
+
     def bare_m2(self, run: "Run") -> float:
         return signed_square(run.mass)
 
@@ -174,12 +185,14 @@ class Theory(ABC):
         """About 1/s², for the variance s² of a site whose neighbours are held."""
         return run.pull + max(signed_square(run.mass), 0)
 
-    def site_bytes(self, run: "Run") -> float:
-        """At the peak, which comes while the tables of edges are made."""
-        if run.stencilled:
-            return 48.0
-        d, packed = run.lattice.d, run.linear and run.geometry.gridded and not run.scheme.randomised
-        return 60.0 + 20 * d if packed else 60.0 + 80 * d + 40 * run.components
+    def allow_memory(self, run: "Run", observables: tuple[Observable, ...]) -> None:
+        """The peak comes while the tables of edges are made."""
+        volume, d = run.lattice.volume, run.lattice.d
+        packed = run.linear and run.geometry.gridded and not run.scheme.randomised
+        each = (
+            48.0 if run.stencilled else 60.0 + (20 * d if packed else 80 * d + 40 * run.components)
+        )
+        allow_memory(f"{volume} sites", volume * each, "use a smaller L")
 
     def update_seconds(self, run: "Run") -> float:
         """Roughly, on a core of today."""
@@ -346,6 +359,7 @@ class Run:
             "m2": self.m2,
             "lambda": 0.0,
             "spins": 1,
+            "gauge": None,
             "beta": None,
             "mu": self.mass,
             "source": self.source.name if self.source else 0.0,

@@ -81,7 +81,7 @@ def essential(cells: dict) -> dict:
 
 
 def words(cells: dict) -> str:
-    bare = ("geometry", "scheme", "observable", "method")
+    bare = ("gauge", "geometry", "scheme", "observable", "method")
     parts = (
         str(v) if k in bare else stages.describe({_GREEK.get(k, k): v}) for k, v in cells.items()
     )

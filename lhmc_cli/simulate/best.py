@@ -13,7 +13,7 @@ from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta, mixture
 from lhmc_cli.simulate.jobs import check_run, warming
 from lhmc_cli.simulate.pilots import Pilots, reduced, time_of
-from lhmc_cli.simulate.warm_up import cluster_steps, local_sweeps
+from lhmc_cli.simulate.warm_up import cluster_steps, default_steps, local_sweeps
 
 _UPDATES, _STEPS = 3e8, (1000, 50_000)  # in the pilot at each ζ
 _DROPPED = 10  # one step in so many, while the chain forgets the ζ of its warm-up
@@ -31,6 +31,7 @@ _CLUSTER_COST = 1.2  # in sweeps, with a measurement; no timing, so the choice i
 
 _REFLECTIONS = (0, 2, 4, 8, 16, 32, 64, 128)  # of spins, for each heatbath
 _HEATBATH_COST, _SPIN_CLUSTER_COST = 6, 2  # in reflections, with a measurement
+_LINK_HEATBATH_COST, _GAUGE_SITES = 3, 2**13
 _WORSE = 1.3  # than the best so far, which ends the search
 
 
@@ -83,13 +84,17 @@ def _step_with_clusters(run: Run, observable: Observable, pilots: Pilots) -> lis
 
 def _mixture(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
     """The number of reflections with the least τ_int for their cost."""
-    warm_up = cluster_steps(run, pilots)[0]
-    state = pilots.series(warming(run, True), (observable,), None, warm_up)[0]
+    clustered = run.theory.takes_clusters
+    if not clustered and all(term.kind != "wilson" for term in observable.terms):
+        run = reduced(run, _GAUGE_SITES)
+    warm_up = (cluster_steps if clustered else default_steps)(run, pilots)[0]
+    state = pilots.series(warming(run, True), (observable,) if clustered else (), None, warm_up)[0]
+    heatbath = _HEATBATH_COST if clustered else _LINK_HEATBATH_COST
     costs: dict[tuple[Zeta, ...], float] = {}
     for count in _REFLECTIONS[run.clusters :]:
         zetas = mixture(count)[: -1 if run.clusters else None]  # which need no heatbath
         trial = replace(run, zetas=zetas, every=1)
-        work = count + (_SPIN_CLUSTER_COST if run.clusters else _HEATBATH_COST)
+        work = count + (_SPIN_CLUSTER_COST if run.clusters else heatbath)
         steps = int(np.clip(_UPDATES / (run.size * work), _STEPS[0], _CLUSTER_STEPS))
         costs[zetas] = work * time_of(pilots.series(trial, (observable,), state, steps)[1][0])
         if costs[zetas] > _WORSE * min(costs.values()):

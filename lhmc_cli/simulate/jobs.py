@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused
-from lhmc_cli.machine import allow_memory
 from lhmc_cli.model.geometry import check_edges
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
@@ -22,6 +21,7 @@ WARM_ZETA = Zeta.of(1.9)
 CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
 LANES = 8
+_LEAST_STEPS = 8
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
 
@@ -37,7 +37,7 @@ class Job:
     start: str
     discard: int
     n: int
-    warm_up: int = 0  # sweeps at WARM_ZETA, which are counted as the steps before 0
+    warm_up: int = 0  # steps of ``warming``, which are counted as those before 0
     settling: int = 0  # steps with clusters, which come before those
     save_every: int = 0  # measurements, after which the field is kept
 
@@ -86,6 +86,8 @@ class Job:
 
 
 def warming(run: Run, clusters: bool) -> Run:
+    if not run.theory.takes_clusters:
+        return replace(run.automatic(), tuning="", every=1)
     zetas = CLUSTER_ZETAS if clusters else (WARM_ZETA,)
     return replace(run, zetas=zetas, tuning="", every=1, clusters=clusters)
 
@@ -154,9 +156,7 @@ def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
         )
     if not (run.stencilled or run.theory.engine) and run.geometry.gridded:
         check_edges(lattice)
-    allow_memory(
-        f"{lattice.volume} sites", lattice.volume * run.theory.site_bytes(run), "use a smaller L"
-    )
+    run.theory.allow_memory(run, tuple(measured))
     if steps * run.sweeps > 2**53:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
 
@@ -191,5 +191,7 @@ def block_steps(job: Job, done: int, updates: float) -> int:
     if any(term.kind == "slice" for term in terms):
         per_step += columns * job.run.lattice.shape[-1]
     most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
+    if run.theory.engine:  # each block copies the field, which a few more steps repay
+        most = min(max(most, _LEAST_STEPS // (1 + len(terms))), end - done)
     kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)
     return max(1, min(most, kept or most))

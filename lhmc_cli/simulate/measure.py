@@ -73,6 +73,8 @@ def _term(run: Run, term: Term, recorded: Recorded) -> np.ndarray:
     kind = term.kind
     if kind == "accept":
         return 1 - recorded["rejected"] / (run.sweeps * run.updates)
+    if term in recorded:  # an engine that measures for itself
+        return recorded[term]
     parts = run.theory.of_components(kind, _of_components(run, term, recorded))
     return np.square(parts) if kind == "mag4" else np.sqrt(parts) if kind == "abs-mag" else parts
 

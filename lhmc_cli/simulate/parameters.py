@@ -16,7 +16,10 @@ def _digest(data: bytes) -> str:
 def _of_run(job: Job) -> dict[str, str]:
     run, scheme = job.run, job.run.scheme
     terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
-    kinds = ",".join("+".join(term.kind for term in o.terms) for o in job.observables)
+    kinds = ",".join(
+        "+".join(f"{t.kind}:{t.time!r}" if t.time else t.kind for t in o.terms)
+        for o in job.observables
+    )
     detailed = any(term.vector for o in job.observables for term in o.terms)
     newer = {
         "the geometry, or the content of its file,": not run.geometry.periodic

@@ -40,6 +40,7 @@ class Pilots:
 
     recall: Callable[[str, Callable[[], Any]], Any] = lambda question, find: find()
     deadline: float = math.inf  # on the monotonic clock
+    threads: int = 1
 
     def answer(self, what: str, find: Callable[[], Any], run: Run, *observables: Observable) -> Any:
         """Found once for each run."""
@@ -63,7 +64,7 @@ class Pilots:
                 if time.monotonic() > self.deadline:
                     raise OutOfTime
                 count = block_steps(job, done, _BLOCK_UPDATES)
-                state, values = step(job, state, count)
+                state, values = step(job, state, count, self.threads)
                 pieces.append(values[0])
                 done += count
                 advance(count)

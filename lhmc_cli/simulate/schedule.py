@@ -7,12 +7,13 @@ many workers there are or on which finishes first.
 import math
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lhmc_cli import feedback
+from lhmc_cli.machine import available_cores
 from lhmc_cli.simulate.jobs import Job, State, block_steps
 from lhmc_cli.simulate.store import Store
 
@@ -39,11 +40,11 @@ class Block:
         return np.arange(start, start + len(self.values)) * self.job.run.sweeps
 
 
-def _work(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
+def _work(job: Job, state: State | None, steps: int, threads: int) -> tuple[State, np.ndarray]:
     """numba is imported where the work is done, which on a cluster is not here."""
     from lhmc_cli.simulate.stepper import step
 
-    return step(job, state, steps)
+    return step(job, state, steps, threads)
 
 
 class Schedule:
@@ -70,6 +71,8 @@ class Schedule:
             self.resumed = store.begin(jobs)
         self.reached = dict(self.resumed)
         self.waiting = (i for i, job in enumerate(jobs) if self.resumed.get(i, 0) < job.steps)
+        self.unfinished = sum(self.resumed.get(i, 0) < job.steps for i, job in enumerate(jobs))
+        self.cores = min(workers, available_cores()) if isinstance(pool, ThreadPoolExecutor) else 1
         self.running: dict[Future, tuple[int, int]] = {}
         self.unsaved: dict[int, State] = {}
         self.due = time.monotonic() + _SAVE_SECONDS
@@ -126,11 +129,15 @@ class Schedule:
                 first += len(block.values)
                 yield block
 
+    def _threads(self) -> int:
+        """For each job, once there are fewer of them than this machine has cores."""
+        return max(1, self.cores // self.unfinished) if self.unfinished < self.cores else 1
+
     def _submit(self, i: int, state: State | None) -> None:
         job = self.jobs[i]
         steps = block_steps(job, state.done if state else job.first, self.updates)
         if not self.late:
-            self.running[self.pool.submit(_work, job, state, steps)] = (i, steps)
+            self.running[self.pool.submit(_work, job, state, steps, self._threads())] = (i, steps)
 
     def _collect(self, advance: feedback.Advance, block: bool) -> None:
         """Keep twice as many jobs in hand as there are workers, and store what has finished."""
@@ -149,6 +156,8 @@ class Schedule:
                 )
             if state.done < job.steps:
                 self._submit(i, replace(state, snapshots=()))
+            else:
+                self.unfinished -= 1
             if kept := values.shape[1]:
                 for chain, series in zip(job.chains, values, strict=True):
                     self.store.save_block(i, chain, state.done - job.discard - kept, series)
@@ -173,9 +182,7 @@ class Schedule:
         now = time.monotonic()
         self.due = now + max(_SAVE_SECONDS, 20 * (now - started))
 
-    def final_fields(self) -> Iterator[tuple[Job, np.ndarray]]:
+    def final_fields(self, i: int) -> np.ndarray:
+        """Of a job's chains, as its engine keeps them."""
         with self.store.explained():
-            for i, job in enumerate(self.jobs):
-                if self.measured(i):
-                    fields = self.store.state(i, len(job.chains)).fields
-                    yield job, np.array([job.run.theory.stored(job.run, own) for own in fields])
+            return self.store.state(i, len(self.jobs[i].chains)).fields

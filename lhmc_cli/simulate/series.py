@@ -37,6 +37,8 @@ def simulate(
     series = np.empty((len(measured), chains, n))
     workers = jobs or available_cores()
     with closing(Store()) as store, ThreadPoolExecutor(workers) as pool:
-        for block in Schedule(prepared(work, Pilots()), store, pool, workers):
+        for block in Schedule(
+            prepared(work, Pilots(threads=min(workers, available_cores()))), store, pool, workers
+        ):
             series[:, block.chain, block.first : block.first + len(block.values)] = block.values.T
     return {observable.name: values for observable, values in zip(measured, series, strict=True)}

@@ -2,14 +2,14 @@
 
 import threading
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 
+from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate import measure
 from lhmc_cli.simulate.engines import Engine
-from lhmc_cli.simulate.engines.listed import Listed
-from lhmc_cli.simulate.engines.periodic import Periodic
 from lhmc_cli.simulate.jobs import LANES, Job, State
 from lhmc_cli.simulate.start import first_state
 
@@ -25,6 +25,14 @@ def _suits_stencil(run: Run, chains: int) -> bool:
     return run.stencilled and not packed
 
 
+def _shared_engine(run: Run, chains: int, observables: tuple[Observable, ...]) -> Engine:
+    from lhmc_cli.simulate.engines.listed import Listed
+    from lhmc_cli.simulate.engines.periodic import Periodic
+
+    kind = Periodic if _suits_stencil(run, chains) else Listed
+    return kind(run, chains, measure.sums_for(run, observables))
+
+
 def _engine(job: Job) -> Engine:
     known, chains = vars(_recent).setdefault("engines", {}), len(job.chains)
     key = (
@@ -36,22 +44,31 @@ def _engine(job: Job) -> Engine:
     if key not in known:
         if len(known) >= _KEPT:
             del known[next(iter(known))]
-        kind = Periodic if _suits_stencil(job.run, chains) else Listed
-        known[key] = kind(job.run, chains, measure.sums_for(job.run, job.observables))
+        if name := job.run.theory.engine:
+            own = import_module(f"lhmc_cli.simulate.engines.{name}")
+            known.clear()  # such engines hold whole fields
+            known[key] = own.Engine(job.run, chains, job.observables)
+        else:
+            known[key] = _shared_engine(job.run, chains, job.observables)
     return known[key]
 
 
-def step(job: Job, state: State | None, steps: int) -> tuple[State, np.ndarray]:
+def step(job: Job, state: State | None, steps: int, threads: int = 1) -> tuple[State, np.ndarray]:
     """The state after ``steps`` more, and the kept measurements: (chains, steps, observables).
 
     A block lies wholly within one of the job's phases.
     """
+    run, begin = (
+        job.phase(state.done if state else job.first)[0],
+        state.done if state else job.first,
+    )
+    if begin + steps <= job.discard and run.theory.engine:  # spare it the dear measurements
+        job = replace(job, observables=job.observables[:0])
     engine = _engine(job)  # first, so that its tables and the first field do not peak together
     state = state or first_state(job)
-    run, begin = job.phase(state.done)[0], state.done
     pieces, snapshots, rejected = [], [], 0.0
     for stop in [*job.saved_between(begin, begin + steps - 1), begin + steps]:
-        state, recorded = engine.advance(run, state, stop - state.done)
+        state, recorded = engine.advance(run, state, stop - state.done, threads)
         pieces.append(measure.values(run, job.observables, recorded))
         rejected += recorded["rejected"].mean(axis=1).sum()
         if job.saved_between(stop - 1, stop):

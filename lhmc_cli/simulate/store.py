@@ -7,6 +7,7 @@ what a row holds, so each row of a checkpoint ends in a checksum of the rest.
 
 import errno
 import fcntl
+import itertools
 import json
 import os
 import sqlite3
@@ -23,7 +24,9 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.simulate.jobs import Job, State
 from lhmc_cli.simulate.parameters import difference, fingerprint, parameters
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_PIECE = 2**22  # numbers; SQLite holds no gigabyte in one cell
+_LAST = -1  # the chain and number under which the pieces of a state are
 _APPLICATION = 0x6C686D63  # "lhmc"
 _TABLES = {
     "settings": "seed TEXT, parameters TEXT, checksum INTEGER",
@@ -36,6 +39,10 @@ _NEWER_TABLES = {  # from format 3
     "pilots": "question TEXT PRIMARY KEY, answer TEXT, checksum INTEGER",
     "snapshots": "job INTEGER, chain INTEGER, number INTEGER, data BLOB, checksum INTEGER,"
     " PRIMARY KEY (job, chain, number)",
+}
+_NEWEST_TABLES = {  # from format 4: what follows the first piece of a state's fields or a snapshot
+    "pieces": "job INTEGER, chain INTEGER, number INTEGER, part INTEGER, data BLOB,"
+    " checksum INTEGER, PRIMARY KEY (job, chain, number, part)",
 }
 
 
@@ -107,6 +114,7 @@ class Store:
         if self._one("PRAGMA integrity_check(1)")[0] != "ok":
             raise self.damaged()
         tables = _TABLES | (_NEWER_TABLES if self.version > 2 else {})
+        tables |= _NEWEST_TABLES if self.version > 3 else {}
         rows = (row for table in tables for row in self.db.execute(f"SELECT * FROM {table}"))
         begun = self.version < 3 or self._one("SELECT count(*) FROM states")[0]
         settings = self._one("SELECT count(*) FROM settings")[0]
@@ -185,10 +193,12 @@ class Store:
         return dict(self.db.execute("SELECT job, done FROM states"))
 
     def _create(self) -> None:
-        for table, columns in (_TABLES | _NEWER_TABLES).items() if self.blank else ():
+        for table, columns in (
+            (_TABLES | _NEWER_TABLES | _NEWEST_TABLES).items() if self.blank else ()
+        ):
             self.db.execute(f"CREATE TABLE {table} ({columns})")
         self.db.execute(f"PRAGMA application_id = {_APPLICATION}")
-        self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.db.execute(f"PRAGMA user_version = {self.version}")
         self.blank = False
 
     def recall(self, question: str, find: Callable[[], Any]) -> Any:
@@ -225,31 +235,50 @@ class Store:
         """Whatever was not committed is dropped."""
         self.db.close()
 
+    def _first_piece(self, key: tuple[int, int, int], values: np.ndarray) -> bytes:
+        """The others are stored under the key."""
+        flat = values.astype("<f8", copy=False).reshape(-1)
+        size = _PIECE if self.version > 3 else len(flat)
+        for part, start in enumerate(range(size, len(flat), size), 1):
+            self._put("pieces", *key, part, flat[start : start + size].tobytes())
+        return flat[:size].tobytes()
+
+    def _whole(self, key: tuple[int, int, int], first: bytes) -> np.ndarray:
+        if self.version < 4 or len(first) < 8 * _PIECE:
+            return np.frombuffer(first, "<f8")
+        where = "FROM pieces WHERE job = ? AND chain = ? AND number = ?"
+        values = np.empty(
+            _PIECE + (self._one(f"SELECT sum(length(data)) {where}", *key)[0] or 0) // 8
+        )
+        rest = self.db.execute(f"SELECT part, data {where}", key)
+        for part, data in itertools.chain([(0, first)], rest):
+            values[part * _PIECE : (part + 1) * _PIECE] = np.frombuffer(data, "<f8")
+        return values
+
     def save_state(self, job: int, state: State) -> None:
-        arrays = (state.fields.astype("<f8").tobytes(), state.generators.astype("<u8").tobytes())
-        self._put("states", job, state.done, *arrays)
+        fields = self._first_piece((job, _LAST, _LAST), state.fields)
+        self._put("states", job, state.done, fields, state.generators.astype("<u8").tobytes())
 
     def state(self, job: int, chains: int) -> State:
         done, fields, words = self._one(
             "SELECT done, fields, generators FROM states WHERE job = ?", job
         )
         generators = np.frombuffer(words, "<u8").reshape(4, -1)
-        return State(done, np.frombuffer(fields, "<f8").reshape(chains, -1), generators)
+        return State(done, self._whole((job, _LAST, _LAST), fields).reshape(chains, -1), generators)
 
     def save_block(self, job: int, chain: int, first: int, values: np.ndarray) -> None:
         data = values.astype("<f8", copy=False).tobytes()
         self._put("blocks", job, chain, first, data)
 
     def save_snapshot(self, job: int, chain: int, number: int, field: np.ndarray) -> None:
-        self._put("snapshots", job, chain, number, field.astype("<f8", copy=False).tobytes())
+        self._put("snapshots", job, chain, number, self._first_piece((job, chain, number), field))
 
     def snapshots(self, job: int, chain: int, last: int) -> Iterator[np.ndarray]:
         where = "WHERE job = ? AND chain = ? AND number <= ? ORDER BY number"
         with self.explained():
-            for (data,) in self.db.execute(
-                f"SELECT data FROM snapshots {where}", (job, chain, last)
-            ):
-                yield np.frombuffer(data, "<f8")
+            query = f"SELECT number, data FROM snapshots {where}"
+            for number, data in self.db.execute(query, (job, chain, last)):
+                yield self._whole((job, chain, number), data)
 
     def take_block(self, job: int, chain: int, first: int) -> np.ndarray | None:
         """The flat values of the block that starts at measurement ``first``, if it is here."""

@@ -16,6 +16,7 @@ _FIRST_SWEEPS, _FIRST_CLUSTER_STEPS = 512, 48  # that a pilot drops; it then dou
 _MOST_UPDATES, _MOST_STEPS = 1e9, 2**20  # in a pilot's last stretch
 _SEEN, _SEEN_WITH_CLUSTERS = 64, 16  # lengths of τ_int in which a pilot has shown it
 _TIMES = 20  # of τ_int in a warm-up, which leaves exp(−20) of the start
+_SMALL_PILOT_SITES, _LEAST_STEPS, _STEPS_EACH = 2**12, 50, 10
 _LEAST_SWEEPS, _ROUNDING = 200, 100
 # Between two lattices, a τ_int that grows by this factor is critical, unless it is so short that
 # it is the energy's own at WARM_ZETA. Otherwise it is only doubled, for safety.
@@ -70,15 +71,26 @@ def cluster_steps(run: Run, pilots: Pilots) -> tuple[int, Relaxation]:
     return math.ceil(_TIMES * max(found.tau, 3)), found
 
 
+def default_steps(run: Run, pilots: Pilots) -> tuple[int, bool]:
+    """For a theory without clusters; and whether the pilot was long enough to tell.
+
+    A smaller lattice shows the local time. The longest waves need steps in proportion to L.
+    """
+    tau, seen, _ = _relaxation(reduced(warming(run, False), _SMALL_PILOT_SITES), pilots)
+    least = _LEAST_STEPS + _STEPS_EACH * max(run.lattice.shape)
+    return math.ceil(max(_TIMES * tau, least) / _STEPS_EACH) * _STEPS_EACH, seen
+
+
 def _warm_up(run: Run, pilots: Pilots, checked: bool) -> tuple[int, int]:
     """Local sweeps, and steps with clusters before them.
 
     Clusters settle the lattice itself in a few dozen steps, and so show its susceptibility χ. A
     local update needs at least χ(2 − ζ)/2ζs² sweeps to move M, where s² is one site's variance.
     """
-    sweeps, sure = (0, False) if run.clusters else local_sweeps(run, pilots)
+    local = local_sweeps if run.theory.takes_clusters else default_steps
+    sweeps, sure = (0, False) if run.clusters else local(run, pilots)
     steps = 0
-    if checked:
+    if checked and run.theory.takes_clusters:
         needed, found = cluster_steps(run, pilots)
         at_one = found.susceptibility * run.stiffness / 2
         if not sure or sweeps < _ENOUGH * at_one * WARM_ZETA.gap / WARM_ZETA.value:
@@ -87,8 +99,9 @@ def _warm_up(run: Run, pilots: Pilots, checked: bool) -> tuple[int, int]:
             feedback.note(
                 f"{run}: M moves slowly here, and --clusters would be several times faster"
             )
-    lengths = [f"{steps} steps with clusters"] * bool(steps)
-    lengths += [f"{sweeps * len(run.scheme.directions)} sweeps"] * bool(sweeps)
+    lengths = [f"{steps} steps with clusters"] if steps else []
+    if sweeps:
+        lengths.append(f"{sweeps * warming(run, False).sweeps} sweeps")
     feedback.note(f"{run}: thermalising for {' and '.join(lengths)}")
     if not sure:
         feedback.warn(f"{run}: the pilot run did not settle, so that may be too few; add --discard")
@@ -106,5 +119,8 @@ def prepared(jobs: Sequence[Job], pilots: Pilots, checked: bool = True) -> list[
             plans[run] = _warm_up(run, pilots, checked)
         if note := run.theory.start_note(run):
             feedback.note(f"{run}: {note}")
+    for run in dict.fromkeys(job.run for job in jobs):
+        if doubt := run.theory.doubt(run):
+            feedback.warn(f"{run}: {doubt}")
     lengths = (plans.get(job.run, (0, 0)) for job in jobs)
     return [replace(job, warm_up=a, settling=b) for job, (a, b) in zip(jobs, lengths, strict=True)]

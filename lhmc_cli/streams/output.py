@@ -15,10 +15,11 @@ Block = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Streamed:
-    """An array of floats that is never in memory at once: its pieces, in C order."""
+    """An array that is never in memory at once: its pieces, in C order."""
 
     shape: tuple[int, ...]
     pieces: Iterable[np.ndarray]
+    dtype: str = "<f8"
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ _STAGES = {
 }
 _REAL = ("m", "m2", "lambda", "mu", "zeta")
 OPTIONAL = ("d", "tuning", "sweeps")  # run columns that may be empty
-_SPINS = ("spins", "beta")
-_ONLY_OURS = ("source", "clusters", *_SPINS)  # in anyone's table these are words like any other
+_WITH_BETA = ("spins", "gauge", "beta")
+_ONLY_OURS = ("source", "clusters", *_WITH_BETA)  # in anyone's table these are words like any other
 KNOWN = [
     *(name for name in COLUMNS if name not in ("m2", "lambda", "mu", "geometry", *_ONLY_OURS)),
     "observable",
@@ -48,11 +48,16 @@ def run_columns(table: Table) -> dict[str, str]:
     """From our name for each run column that the table has, to the table's own spelling.
 
     In a table with ``m``, and in anyone's table without ``lambda``, a column mu or m2 is data.
-    So is beta, in a table without ``spins``.
+    So is beta, in a table without ``spins`` or ``gauge``.
     """
     found = {name: own for name in COLUMNS if (own := table.find(name)) is not None}
-    spins = "spins" in found and "m" not in found and bool({"beta", "mu"} & set(found))
-    data = [] if spins else [*_SPINS, *["m2", "mu"] * ("m" in found or "lambda" not in found)]
+    with_beta = {"spins", "gauge"} & set(found) if "m" not in found else set()
+    if with_beta and ({"beta", "mu"} & set(found) or table.has("gauge", "L")):
+        data = [name for name in ("spins", "gauge") if name not in with_beta]
+    elif "m" in found or "lambda" not in found:
+        data = [*_WITH_BETA, "m2", "mu"]
+    else:
+        data = list(_WITH_BETA)
     data += [] if table.has("scheme", "zeta") else ["source", "clusters"]
     return {name: own for name, own in found.items() if name not in data}
 
@@ -61,7 +66,7 @@ def in_order(names: Iterable[str]) -> list[str]:
     """The run columns in their usual order, and then the others as they come."""
     names = list(names)
     ours = COLUMNS if "scheme" in names else [n for n in COLUMNS if n not in _ONLY_OURS]
-    ours = [name for name in ours if name != "beta" or "spins" in names]
+    ours = [name for name in ours if name != "beta" or {"spins", "gauge"} & set(names)]
     return list(dict.fromkeys([*(name for name in ours if name in names), *names]))
 
 
@@ -74,7 +79,7 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
             continue
         if name in ("d", "sweeps", *_REAL[:-1]) and isinstance(cell, str) and table.has("scheme"):
             raise table.fault(columns[name], row, "is not a finite number")
-        real = name in _REAL or (name == "beta" and "spins" in cells)
+        real = name in _REAL or (name == "beta" and ("spins" in cells or "gauge" in cells))
         if real and isinstance(cell, int):
             cells[name] = float(cell)
         elif (
@@ -82,7 +87,7 @@ def run_cells(table: Table, rows: Rows, columns: dict[str, str]) -> dict[str, st
         ):
             cells[name] = int(cell)
         elif (
-            name in ("geometry", "scheme", "tuning", "L")
+            name in ("geometry", "scheme", "tuning", "gauge", "L")
             and isinstance(cell, str)
             and ":" not in cell
         ):

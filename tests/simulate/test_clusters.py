@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
-from tests.simulate.test_linked import job_for
+from tests.simulate.test_listed import job_for
 
 from lhmc_cli.analysis import estimate
 from lhmc_cli.exact import integrated

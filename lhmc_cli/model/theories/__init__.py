@@ -2,7 +2,8 @@
 
 from lhmc_cli.model.runs import Theory
 from lhmc_cli.model.theories.free import Free
+from lhmc_cli.model.theories.gauge import Gauge
 from lhmc_cli.model.theories.quartic import Quartic
 from lhmc_cli.model.theories.spins import Spins
 
-THEORIES: list[type[Theory]] = [Spins, Quartic, Free]
+THEORIES: list[type[Theory]] = [Gauge, Spins, Quartic, Free]

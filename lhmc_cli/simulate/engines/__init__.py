@@ -12,7 +12,7 @@ from lhmc_cli.simulate.measure import Recorded
 
 
 class Engine(Protocol):
-    def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
+    def advance(self, run: Run, state: State, steps: int, threads: int) -> tuple[State, Recorded]:
         """The state after so many more steps, and the sums after each. The run may differ from
-        the one that it was made from in ζ and in its spacing.
+        the one that it was made from in ζ and in its spacing. It may use so many threads.
         """

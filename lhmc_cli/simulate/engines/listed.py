@@ -162,7 +162,9 @@ class Listed:
             (len(KEYS) + len(shifts) + len(probes) + along).astype(np.int32),
         )
 
-    def advance(self, run: Run, state: State, steps: int, span: int = 0) -> tuple[State, Recorded]:
+    def advance(
+        self, run: Run, state: State, steps: int, threads: int = 1, *, span: int = 0
+    ) -> tuple[State, Recorded]:
         """With a ``span`` a step is only so many of the moves, to look within the run's own."""
         planes, generators = run.components, state.generators.copy()
         field = self._laid_out(state.fields.T.reshape(len(self.place), -1), planes)

@@ -42,7 +42,9 @@ class Periodic:
             "fourth" in sums.names,
         )
 
-    def advance(self, run: Run, state: State, steps: int) -> tuple[State, Recorded]:
+    def advance(
+        self, run: Run, state: State, steps: int, threads: int = 1
+    ) -> tuple[State, Recorded]:
         layout, names = self.layout, self.sums.names
         field, generators = layout.pack(state.fields), state.generators.copy()
         out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))

@@ -21,6 +21,7 @@ from lhmc_cli.compiled.vectors import (
 
 Generator = tuple[Word, Word, Word, Word]
 
+_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _MINUS_TWO_LN2 = -1.3862943611198906
 
 # Chebyshev fits in x², highest power first: −4 artanh(x)/x for |x| ≤ 3 − 2√2, and sin(πx)/x and
@@ -80,6 +81,16 @@ def open_state(state: np.ndarray) -> Generator:
 def close_state(state: np.ndarray, s: Generator) -> None:
     for i in range(4):
         store(state, i * LANES, s[i])
+
+
+@piece
+def branched(word: Word, number: int, state: np.ndarray) -> None:
+    """Seed the generator of this number from a word of another, by Vigna's SplitMix64."""
+    for i in range(4):
+        z = word + np.uint64(4 * number + i + 1) * np.uint64(_GOLDEN)
+        z = (z ^ (z >> 30)) * np.uint64(_MIXERS[0])
+        z = (z ^ (z >> 27)) * np.uint64(_MIXERS[1])
+        store(state, i * LANES, z ^ (z >> 31))
 
 
 @piece

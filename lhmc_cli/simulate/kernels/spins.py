@@ -40,7 +40,7 @@ from lhmc_cli.simulate.kernels.updates import Weights
 
 ROWS, KNOTS, CELLS = 128, 256, 512
 WIDTH = 2 * LANES  # of the widest pack
-_NUDGE = 1e-100  # gives h a direction where it vanishes, and is lost in rounding elsewhere
+NUDGE = 1e-100  # gives h a direction where it vanishes, and is lost in rounding elsewhere
 _TINY = 1e-16  # the least 1 ± cos θ, and the least r²
 
 
@@ -72,8 +72,20 @@ class Point(NamedTuple):
     slope: Real  # dρ/dr, up to a constant
 
 
+class Departure(NamedTuple):
+    """eq:d20 gives u = kept (s − parallel h) + noise. The rest is for its ``arrival``."""
+
+    kept: Real
+    parallel: Real
+    size: Real  # of h
+    inverse: Real
+    S: Real
+    row: Real
+    point: Point
+
+
 @piece
-def _at_least(x: Real, least: float) -> Real:
+def at_least(x: Real, least: float) -> Real:
     return where_less(least, x, x, least)
 
 
@@ -85,8 +97,8 @@ def _cell(x: Real, cells: int) -> Real:
 
 @piece
 def _from_angle(rule: Sphere, row: Real, S: Real, cos: Real) -> Point:
-    height = _at_least(1.0 + cos, _TINY)
-    sin = sqrt(height * _at_least(1.0 - cos, _TINY))
+    height = at_least(1.0 + cos, _TINY)
+    sin = sqrt(height * at_least(1.0 - cos, _TINY))
     rho, first = S * sin / height, (KNOTS + 1.0) * row
     place = gather(rule.guess, fma(row, CELLS, _cell(CELLS - CELLS / (1.0 + rho), CELLS)))
     place = where_less(gather(rule.table[1:], place), rho, place + 1.0, place)
@@ -124,27 +136,40 @@ def _accepts(rule: Sphere, size: Real, old: Point, new: Point, uniform: Real) ->
 
 
 @piece
-def _noisy(
-    rule: Sphere, local: Local, field: np.ndarray, at: Visit, hh: Real, hs: Real, weights: Weights
-) -> Real:
+def departure(rule: Sphere, hh: Real, hs: Real, weights: Weights) -> Departure:
     size = sqrt(hh)
     inverse, S2 = 1.0 / size, fma(size, 2 / rule.components, 1.0)
     S, row = sqrt(S2), _cell(ROWS - ROWS / S2, ROWS)
     old = _from_angle(rule, row, S, hs * inverse)
     kept, parallel = weights.keep * old.r / old.sin, hs * inverse * inverse
+    return Departure(kept, parallel, size, inverse, S, row, old)
+
+
+@piece
+def arrival(rule: Sphere, old: Departure, uu: Real, uh: Real, uniform: Real) -> tuple[Real, ...]:
+    """The weights of s, u and h in the new spin. That of s is 1 if the move is rejected, else 0."""
+    stray = uh * old.inverse  # the part of the noise that is not tangent, and is dropped
+    new = _from_radius(rule, old.row, old.S, sqrt(at_least(fma(-stray, stray, uu), _TINY)))
+    margin = _accepts(rule, old.size, old.point, new, uniform)
+    of_s, of_u = where_less(0.0, margin, 0.0, 1.0), where_less(0.0, margin, new.sin / new.r, 0.0)
+    of_h = where_less(0.0, margin, fma(-stray, of_u, new.height - 1.0) * old.inverse, 0.0)
+    return of_s, of_u, of_h
+
+
+@piece
+def _noisy(
+    rule: Sphere, local: Local, field: np.ndarray, at: Visit, hh: Real, hs: Real, weights: Weights
+) -> Real:
+    old = departure(rule, hh, hs, weights)
     uu = uh = zero_like(hh)
     for c in range(rule.components):
         h, s = load_like(rule.h, c * WIDTH, hh), load_like(field, c * rule.stride + at.position, hh)
         kick = weights.kick * load_like(local.noise, c * BLOCK + at.drawn, hh)
-        u = fma(kept, fma(-parallel, h, s), kick)
+        u = fma(old.kept, fma(-old.parallel, h, s), kick)
         store_like(rule.u, c * WIDTH, u)
         uu, uh = fma(u, u, uu), fma(u, h, uh)
-    stray = uh * inverse  # the part of the noise that is not tangent, and is dropped
-    new = _from_radius(rule, row, S, sqrt(_at_least(fma(-stray, stray, uu), _TINY)))
     uniform = fetch(local.uniform, at.drawn, at.lanes)
-    margin = _accepts(rule, size, old, new, uniform)
-    of_s, of_u = where_less(0.0, margin, 0.0, 1.0), where_less(0.0, margin, new.sin / new.r, 0.0)
-    of_h = where_less(0.0, margin, fma(-stray, of_u, new.height - 1.0) * inverse, 0.0)
+    of_s, of_u, of_h = arrival(rule, old, uu, uh, uniform)
     for c in range(rule.components):
         i = c * rule.stride + at.position
         h, u = load_like(rule.h, c * WIDTH, hh), load_like(rule.u, c * WIDTH, hh)
@@ -175,7 +200,7 @@ def visit_spin(
     for c in range(rule.components):
         force = force_on(plan, field, c * rule.stride, at.number, zero)
         store_like(rule.h, c * WIDTH, rule.beta * force)
-    outside = (load_like(local.source, at.position, zero) if len(local.source) else zero) + _NUDGE
+    outside = (load_like(local.source, at.position, zero) if len(local.source) else zero) + NUDGE
     store_like(rule.h, 0, load_like(rule.h, 0, zero) + outside)
     hh = hs = zero
     for c in range(rule.components):
@@ -184,7 +209,7 @@ def visit_spin(
             load_like(field, c * rule.stride + at.position, zero),
         )
         hh, hs = fma(h, h, hh), fma(h, s, hs)
-    hh = _at_least(hh, _NUDGE**2)
+    hh = at_least(hh, NUDGE**2)
     if weights.kick:
         return _noisy(rule, local, field, at, hh, hs, weights)
     _reflect(rule, field, at, hs / hh)

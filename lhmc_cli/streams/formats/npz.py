@@ -119,7 +119,7 @@ def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
                 if parts and len({piece.dtype for piece in value}) == 1:
                     _write_pieces(member, value[0].dtype.str, (sum(map(len, value)),), value)
                 elif isinstance(value, Streamed):
-                    _write_pieces(member, "<f8", value.shape, value.pieces)
+                    _write_pieces(member, value.dtype, value.shape, value.pieces)
                 else:
                     array = np.concatenate(value) if parts else np.asarray(value)
                     npy.write_array(member, array, allow_pickle=False)
@@ -130,4 +130,4 @@ def _write_pieces(
 ) -> None:
     npy.write_array_header_1_0(member, {"descr": dtype, "fortran_order": False, "shape": shape})
     for piece in pieces:
-        member.write(piece.tobytes())
+        member.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)

@@ -73,7 +73,7 @@ def given_lists(
 def from_options(given: dict[str, list[str]]) -> bool:
     """Whether the options are enough for runs, so that no table is read."""
     files = any(":" in own for own in given.get("geometry", []))
-    return files or bool({*MASSES, "spins", "beta"} & set(given))
+    return files or bool({*MASSES, "spins", "gauge", "beta"} & set(given))
 
 
 def _network(options: ReadOptions, kind: str, path: str) -> Network:
@@ -201,7 +201,7 @@ def _rows(
     stages.reject(table, ["series"], "send a series to lhmc-acf")
     stages.reject(table, ["fit", "fitted", "exponents"], "it holds no runs")
     columns = stages.run_columns(table)
-    weighed = bool({*MASSES, "beta", "geometry"} & set(columns))
+    weighed = bool({*MASSES, "beta", "gauge", "geometry"} & set(columns))
     if not weighed and "M" in table.arrays:
         raise LhmcError(f"{table.source} is a sampler, not a run; give it alone to lhmc-exact")
     if not weighed:

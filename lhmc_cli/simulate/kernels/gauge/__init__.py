@@ -1,0 +1,1 @@
+"""The compiled parts of a gauge field: its algebra, its sweep, and its measurements."""
