@@ -9,7 +9,7 @@ PYTHON ?= python3
 PREFIX ?= $(HOME)/.local
 VENV := build/venv
 BIN := $(VENV)/bin
-TOOLS := lhmc $(addprefix lhmc-,matrix exact simulate acf fit plot)
+TOOLS := lhmc $(addprefix lhmc-,matrix exact simulate measure acf fit plot)
 
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 export HYPOTHESIS_STORAGE_DIRECTORY := $(CURDIR)/build/cache/hypothesis

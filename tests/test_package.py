@@ -87,7 +87,7 @@ def test_an_installed_wheel_runs_and_writes_nothing_beside_itself():
     [packages] = Path("env/lib").glob("*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     assert str(packages) in run("env/bin/python -c 'import lhmc_cli; print(lhmc_cli.__file__)'").out
-    assert len(list(Path("env/share/man").glob("man?/lhmc*"))) == 8
+    assert len(list(Path("env/share/man").glob("man?/lhmc*"))) == 9
     before = set(Path("env").rglob("*"))
     stages = ["matrix -L 8,12,16 -m 1", "exact", "simulate --seed 1", "acf", "fit"]
     result = run(

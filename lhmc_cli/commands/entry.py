@@ -110,4 +110,5 @@ def _explained(error: Exception, name: str) -> tuple[int, str]:
     return 1, f"unexpected {type(error).__name__}: {error}; set LHMC_DEBUG=1 for the details"
 
 
-main, matrix, exact, simulate, acf, fit, plot = (partial(_run, name) for name in [None, *TOOLS])
+main = partial(_run, None)
+matrix, exact, simulate, measure, acf, fit, plot = (partial(_run, name) for name in TOOLS)

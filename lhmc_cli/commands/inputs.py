@@ -14,21 +14,30 @@ from lhmc_cli.streams.table import Table
 from lhmc_cli.tables.runs.requests import HINT, from_options, with_scalars
 
 
+def paths(files: list[str] | None, hint: str) -> list[str]:
+    if not files and sys.stdin is not None and sys.stdin.isatty():
+        raise UsageError(f"no input; {hint}")
+    return files or ["-"]
+
+
 def read_tables(files: list[str] | None, options: ReadOptions, hint: str) -> list[Table]:
     from lhmc_cli.streams.read import read_all
 
-    if not files and sys.stdin is not None and sys.stdin.isatty():
-        raise UsageError(f"no input; {hint}")
-    return read_all(files or ["-"], options)
+    return read_all(paths(files, hint), options)
 
 
-def warn_if_piped() -> None:
-    """Say so if something is being piped in that will not be read. Never reads or waits."""
-    with suppress(OSError, ValueError):
+def _is_piped() -> bool:
+    """Whether something is being piped in. Never reads or waits."""
+    with suppress(OSError, ValueError, AttributeError):  # the last where there is no poll
         status = os.fstat(0)
         waiting = stat.S_ISREG(status.st_mode) and status.st_size > os.lseek(0, 0, os.SEEK_CUR)
-        if waiting or (stat.S_ISFIFO(status.st_mode) and (_has_data() or _fed_by_sibling())):
-            feedback.warn("stdin is ignored, since the options are enough to give the runs")
+        return waiting or (stat.S_ISFIFO(status.st_mode) and (_has_data() or _fed_by_sibling()))
+    return False
+
+
+def unless_piped(path: str, given: dict[str, list[str]]) -> list[str] | None:
+    """This file for the runs, if nothing else gives them."""
+    return None if from_options(given) or _is_piped() else [path]
 
 
 def _has_data() -> bool:
@@ -59,5 +68,6 @@ def source_tables(
         )
     if options.table is not None:
         raise UsageError("with a mass or a graph no table of runs is read; leave out --table")
-    warn_if_piped()
+    if _is_piped():
+        feedback.warn("stdin is ignored, since the options are enough to give the runs")
     return []

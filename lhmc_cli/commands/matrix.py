@@ -92,6 +92,8 @@ def command(
 
 
 def _pieces(run: Run, piece: str | None, dense: bool, basis: str) -> list[str]:
+    if piece is None and run.theory.routes:  # which has no sparse factors
+        return ["update"]
     if piece is None:
         wanted = dense or basis == "momentum" or run.lattice.volume <= pieces.DEFAULT_DENSE
         if wanted and not dense and run.lattice.volume > pieces.DEFAULT_DENSE:

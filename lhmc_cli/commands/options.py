@@ -103,6 +103,15 @@ Every = Annotated[
     Text,
     text("--every", metavar="K", help="Measure after every K steps; A then counts measurements."),
 ]
+Jobs = Annotated[
+    Text,
+    text(
+        "-j",
+        "--jobs",
+        metavar="N",
+        help="Threads; the output does not depend on it. Default: all cores.",
+    ),
+]
 Where = Annotated[
     list[str] | None,
     text(

@@ -3,33 +3,37 @@
 import math
 import os
 import time
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Callable, Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
 from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
-from lhmc_cli.errors import UsageError
+from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.machine import available_cores, blas_threads
 from lhmc_cli.model.ranges import count
 from lhmc_cli.model.runs import Run, column_names
 from lhmc_cli.model.tunings import too_brief
-from lhmc_cli.simulate.jobs import Job, check_run, make_jobs
+from lhmc_cli.simulate.jobs import STARTS, Job, check_run, make_jobs
 from lhmc_cli.simulate.pilots import OutOfTime, Pilots
 from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
 from lhmc_cli.simulate.store import FORMAT_VERSION, Store
 from lhmc_cli.simulate.warm_up import prepared
 from lhmc_cli.streams.files import claim
+from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.output import Block, Output
 from lhmc_cli.streams.write import destination
 from lhmc_cli.tables import sources
-from lhmc_cli.tables.runs import requests, saved
+from lhmc_cli.tables.runs import fields, requests, saved
 from lhmc_cli.tables.runs.measured import exact_cells, measured_by_run
 
 EXAMPLES = [
@@ -60,21 +64,14 @@ def command(
         int | None,
         o.text("--seed", metavar="N", help="Fixes the output. Default: drawn, and reported."),
     ] = None,
-    jobs: Annotated[
-        o.Text,
-        o.text(
-            "-j",
-            "--jobs",
-            metavar="N",
-            help="Threads; the output does not depend on it. Default: all cores.",
-        ),
-    ] = None,
+    jobs: o.Jobs = None,
     start: Annotated[
         str,
         o.text(
             "--start",
             metavar="START",
-            help="equilibrium (default; with --lambda it thermalises), cold or hot.",
+            help="equilibrium (default; an interacting field thermalises), cold, hot, or a file "
+            "of stored fields to go on from.",
         ),
     ] = "equilibrium",
     discard: Annotated[
@@ -95,7 +92,10 @@ def command(
     save_field: Annotated[
         o.Text,
         o.text(
-            "--save-field", metavar="FILE", help="Write the final field of each chain to this NPZ."
+            "--save-field",
+            metavar="FILE",
+            help="Write the final field of each chain to this NPZ; or each to a file of its own, "
+            "if the name ends in .nersc or .ildg.",
         ),
     ] = None,
     save_every: Annotated[
@@ -140,11 +140,17 @@ def command(
     given = requests.given_lists(
         **asdict(asked_for), every=every, clusters="true" if clusters else None
     )
+    origin: str | Callable[[Run], np.ndarray] = start
+    if start not in STARTS:
+        saved.check_start(save_field or "", start)
+        origin, given, files = _from_file(start, given, files, options)
     tables = inputs.source_tables(given, files, options)
     asked = requests.gather(given, tables, options, None)
 
     for request in asked:
         check_run(request.run, [request.observable], 1)
+        if save_field:
+            saved.check(save_field, request.run)
     rows = len({request.run for request in asked}) * counts["n"] * counts["chains"]
     target.allow(rows, 1 + len({request.observable.name for request in asked}))
 
@@ -158,7 +164,7 @@ def command(
         measured = measured_by_run(
             [requests.with_best(r, MAX_SECONDS, version > 1, pilots) for r in own]
         )
-        work = make_jobs(list(measured), list(measured.values()), seed=seed, start=start, **counts)
+        work = make_jobs(list(measured), list(measured.values()), seed=seed, start=origin, **counts)
         return prepared(work, pilots, checked=version > 2)
 
     with ExitStack() as stack:
@@ -197,9 +203,28 @@ def command(
             work, store, pool, threads, updates=updates, keep_fields=keep, deadline=deadline
         )
         blocks = stack.enter_context(closing(_blocks(schedule, names, exact)))
-        target.write(Output(columns, blocks, sum(job.n * len(job.chains) for job in work)))
+        try:
+            target.write(Output(columns, blocks, sum(job.n * len(job.chains) for job in work)))
+        except ReaderGone:
+            if not save_field:
+                raise
+            feedback.note(f"the output was closed; the run goes on to write {save_field}")
+            feedback.flush()
+            deque(blocks, maxlen=0)
         if save_field:
             saved.write(save_field, schedule, runs)
+
+
+def _from_file(
+    path: str, given: dict[str, list[str]], files: list[str] | None, options: ReadOptions
+) -> tuple[Callable[[Run], np.ndarray], dict[str, list[str]], list[str] | None]:
+    """The start, and the options and files that give the runs. Those default to the file's own."""
+    if not os.path.exists(path):
+        raise LhmcError(f"unknown start '{path}'; use {', '.join(STARTS)} or a file that exists")
+    stored = fields.read(path, options)
+    if requests.from_options(given) or stored[0].foreign:
+        given = fields.implied(stored, given)
+    return partial(fields.origin, path, stored), given, files or inputs.unless_piped(path, given)
 
 
 def _blocks(

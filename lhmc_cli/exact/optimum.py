@@ -12,7 +12,6 @@ from lhmc_cli import feedback
 from lhmc_cli.errors import Refused, public
 from lhmc_cli.exact.limits import MAX_SECONDS, require_free
 from lhmc_cli.exact.results import Target, integrated
-from lhmc_cli.model import tunings
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta
 
@@ -65,7 +64,7 @@ def search(run: Run, observable: Target, max_seconds: float, rounded: bool) -> R
                 minimize_scalar(lambda x: A(_zeta(x)), bounds=(low, high), options={"xatol": 1e-8})
         found = inner = min(tried, key=tried.__getitem__)
         # A minimum at a named tuning, or at the end of the range, is given exactly.
-        named = list(map(run.tuned, tunings.NAMES if run.geometry.periodic else ["c"]))
+        named = list(map(run.tuned, run.theory.tuning_names(run)))
         for zeta in [z for z in named if math.isclose(z.gap, found.gap, rel_tol=1e-2)]:
             if A(zeta) <= tried[found] + _NOISE * abs(tried[found]):
                 found = zeta

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 
 from lhmc_cli.errors import Refused
 from lhmc_cli.exact.covariance import Covariance, Deferred, Exponentials, Sum
@@ -33,6 +34,8 @@ _SMALLER_BLOCK = "try a smaller B, or lex at L = inf, which is its limit"
 
 def plan(run: Run, observable: Observable, task: Task) -> Covariance:
     require_free(run)
+    if name := run.theory.routes:
+        return import_module(f"lhmc_cli.exact.{name}_plan").plan(run, observable, task)
     check_meaning(observable, run.geometry)
     kinds = {term.kind for term in observable.terms}
     if unknown := kinds & {"phi4", "accept"}:

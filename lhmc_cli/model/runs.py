@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from lhmc_cli.errors import LhmcError
 from lhmc_cli.machine import allow_memory
 from lhmc_cli.model import tunings
 from lhmc_cli.model.action import Source, signed_square
@@ -44,6 +45,8 @@ COLUMNS = (
     "sweeps",
     "clusters",
 )
+
+SINGLE_PRECISION = 1e-5  # how far a stored field may be from its constraint
 
 
 class Sweep(NamedTuple):
@@ -134,6 +137,12 @@ class Theory(ABC):
         """The reverse."""
         return np.ascontiguousarray(field, float).ravel()
 
+    def admitted(self, run: "Run", fields: np.ndarray) -> np.ndarray:
+        """Fields from outside, which must be ones that it can have."""
+        if not np.can_cast(fields.dtype, self.dtype) or not np.isfinite(fields).all():
+            raise LhmcError("the field has values that are not finite, or not real")
+        return np.asarray(fields, self.dtype)
+
     def spelled_out(self, text: str, lattice: Lattice) -> list[str]:
         return spelled_out(text, lattice)
 
@@ -150,6 +159,9 @@ class Theory(ABC):
     def of_components(self, kind: str, parts: np.ndarray) -> np.ndarray:
         """An observable of this kind, from its value for each component."""
         return parts
+
+    def tuning_names(self, run: "Run") -> Iterable[str]:
+        return tunings.NAMES if run.geometry.periodic else ["c"]
 
     def tuned(self, run: "Run", name: str) -> Zeta:
         return tunings.tuned(name, run.geometry, run.lattice, run.mass)

@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class Job:
     warm_up: int = 0  # steps of ``warming``, which are counted as those before 0
     settling: int = 0  # steps with clusters, which come before those
     save_every: int = 0  # measurements, after which the field is kept
+    # The stored field from which each chain starts. Then ``start`` is a digest of the run's.
+    origin: tuple[np.ndarray, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def first(self) -> int:
@@ -80,6 +82,8 @@ class Job:
             text += repr((run.source and run.source.identity, run.clusters))
         if last:
             text += repr(last)
+        if self.origin:  # lest a run that goes on with the same seed get the same noise again
+            text += self.start
         identity = np.frombuffer(hashlib.sha256(text.encode() + scheme.sites).digest()[:16], "<u4")
         key = (*identity.tolist(), chain)
         return np.random.SeedSequence(self.seed, spawn_key=key).spawn(1 + LANES)
@@ -114,12 +118,15 @@ def make_jobs(
     n: int,
     chains: int,
     seed: int,
-    start: str,
+    start: str | Callable[[Run], np.ndarray],
     discard: int,
     save_every: int = 0,
 ) -> list[Job]:
-    """The jobs in the order of their output. ``observables`` has an entry for each run."""
-    if start not in STARTS:
+    """The jobs in the order of their output. ``observables`` has an entry for each run.
+
+    ``start`` may give a run's stored fields: one for each chain, or one for all.
+    """
+    if isinstance(start, str) and start not in STARTS:
         raise LhmcError(f"unknown start '{start}'; use {', '.join(STARTS)}")
     for name, value, least in [
         ("n", n, 1),
@@ -137,11 +144,18 @@ def make_jobs(
         together = chains // LANES * LANES if _shares_lanes(run, chains) else 0
         groups = [range(i, i + LANES) for i in range(0, together, LANES)]
         groups += [range(i, i + 1) for i in range(together, chains)]
-        jobs += [
-            Job(run, measured, group, seed, start, discard, n, save_every=save_every)
-            for group in groups
-        ]
+        name, origins = (start, []) if isinstance(start, str) else _origins(start(run), chains)
+        for group in groups:
+            job = Job(run, measured, group, seed, name, discard, n, save_every=save_every)
+            jobs.append(replace(job, origin=tuple(origins[group.start : group.stop])))
     return jobs
+
+
+def _origins(fields: np.ndarray, chains: int) -> tuple[str, list[np.ndarray]]:
+    if 1 < len(fields) < chains:
+        raise LhmcError(f"--start has the fields of {len(fields)} chains; give at most that many")
+    digest = hashlib.sha256(np.ascontiguousarray(fields[0]).data).hexdigest()[:12]
+    return f"the field #{digest}", [fields[chain % len(fields)] for chain in range(chains)]
 
 
 def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:

@@ -134,7 +134,7 @@ class Schedule:
         return max(1, self.cores // self.unfinished) if self.unfinished < self.cores else 1
 
     def _submit(self, i: int, state: State | None) -> None:
-        job = self.jobs[i]
+        job = replace(self.jobs[i], origin=()) if state else self.jobs[i]
         steps = block_steps(job, state.done if state else job.first, self.updates)
         if not self.late:
             self.running[self.pool.submit(_work, job, state, steps, self._threads())] = (i, steps)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
+from lhmc_cli.model.schemes import LEX
 from lhmc_cli.simulate import measure
 from lhmc_cli.simulate.engines import Engine
 from lhmc_cli.simulate.jobs import LANES, Job, State
@@ -31,6 +32,16 @@ def _shared_engine(run: Run, chains: int, observables: tuple[Observable, ...]) -
 
     kind = Periodic if _suits_stencil(run, chains) else Listed
     return kind(run, chains, measure.sums_for(run, observables))
+
+
+def measured(
+    run: Run, observables: tuple[Observable, ...], field: np.ndarray, threads: int = 1
+) -> np.ndarray:
+    """Of a stored field: the engine that simulates, in a step of no sweeps."""
+    still = replace(run, scheme=LEX if run.scheme.randomised else run.scheme, every=0)
+    job = Job(still, observables, range(1), 0, "", 0, 1, origin=(field,))
+    recorded = _engine(job).advance(still, first_state(job), 1, threads)[1]
+    return measure.values(run, observables, recorded)[0, 0]
 
 
 def _engine(job: Job) -> Engine:

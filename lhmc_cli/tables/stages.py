@@ -19,6 +19,7 @@ _STAGES = {
     "acf": (("observable", "A", "A_err", "n_eff"), "lhmc-acf"),
     "exact": (("observable", "A", "tau_int"), "lhmc-exact"),
     "series": (("scheme", "zeta", "chain", "sweep"), "lhmc-simulate"),
+    "fields": (("d", "L", "gauge", "file"), "lhmc-measure"),
 }
 _REAL = ("m", "m2", "lambda", "mu", "zeta")
 OPTIONAL = ("d", "tuning", "sweeps")  # run columns that may be empty

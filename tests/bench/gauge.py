@@ -124,7 +124,14 @@ def ratios():
         short, long = (steps(group, 16, "2", [f"flow:{time}"]) for time in (0.015, 0.5))
         first, second, _ = paired(long, short, 2)
         more = len(list(flow_grid(0.5)))
-        yield group, *sizes, two, eight, plaquette, (first - second) / more / paired(reflection, short, 2)[0]
+        yield (
+            group,
+            *sizes,
+            two,
+            eight,
+            plaquette,
+            (first - second) / more / paired(reflection, short, 2)[0],
+        )
 
 
 def main():

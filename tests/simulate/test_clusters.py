@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
-from tests.simulate.test_listed import job_for
 
 from lhmc_cli.analysis import estimate
 from lhmc_cli.exact import integrated
@@ -12,6 +11,7 @@ from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
 from tests.brute import box, random_graph
+from tests.simulate.test_listed import job_for
 from tests.simulate.test_quartic import agrees
 from tests.tools import call, refuses
 

@@ -15,12 +15,13 @@ from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.engines.gauge import Engine
 from lhmc_cli.simulate.jobs import Job
 from lhmc_cli.simulate.start import first_state
+from lhmc_cli.simulate.stepper import measured
 from tests import gauge as slow
 from tests.tools import ROOT, call, refuses
 
 COMPACT = ["u1", "su2", "su3"]
 SHAPES = ["2x2", "9x12", "17x10", "3x5x4", "4x4x6", "3x2x3x2", "2x4x3x3"]
-with Path(__file__).with_suffix(".csv").with_stem("gauge").open() as table:
+with Path(__file__).with_name("gauge.csv").open() as table:
     ROWS = list(csv.DictReader(table))
 POINTS = [list(rows) for _, rows in groupby(ROWS, lambda row: list(row.values())[:4])]
 
@@ -70,16 +71,31 @@ class TestGroup:
 @pytest.mark.parametrize("L", ["10x9", "3x4x5", "3x2x4x3"])
 def test_observables_are_the_slow_ones_in_any_gauge(group, L):
     run, field = slow.hot(group, L)
-    U = slow.matrices(slow.stepped(run, field)[0])
-    wanted = slow.observables(U)
-    assert slow.stepped(run, field, wanted)[1] == pytest.approx(list(wanted.values()), abs=1e-12)
+    wanted = slow.observables(slow.matrices(field))
+    observables = tuple(map(run.observable, [*wanted, "flow:0.2"]))
+    ours = measured(run, observables, field)
+    assert ours[:-1] == pytest.approx(list(wanted.values()), abs=1e-12)
     g = slow.matrices(slow.hot(group, L, seed=2)[1])[..., 0, :, :]
     ahead = np.stack([np.roll(g, -1, mu) for mu in range(run.lattice.d)], -3)
     turned = g[..., None, :, :] @ slow.matrices(field) @ slow.dagger(ahead)
     turned = np.angle(turned[..., 0, 0]) if group == "u1" else turned
-    names = [*wanted, "flow:0.2"]
-    ours, theirs = (slow.stepped(run, own, names)[1] for own in (field, turned))
-    assert ours == pytest.approx(theirs, abs=1e-8)
+    assert measured(run, observables, turned) == pytest.approx(ours, abs=1e-12)
+
+
+def test_the_charge_of_a_constant_flux():
+    """Fluxes n and m through two planes have the charge nm, times the clover's sin F/F."""
+    x, L, angles = np.indices((8,) * 4), 8, np.zeros((8, 8, 8, 8, 4))
+    for mu, flux in [(0, 1), (2, 2)]:
+        angles[..., mu + 1] = 2 * np.pi * flux * x[mu] / L**2
+        angles[..., mu] = -2 * np.pi * flux * x[mu + 1] / L * (x[mu] == L - 1)
+    exact = 2 * np.sinc(2 / L**2) * np.sinc(4 / L**2)
+    for group, charges in [("u1", [1]), ("su2", [1, -1]), ("su3", [1, 0, -1])]:
+        run = make_run(gauge=group, beta=1, d=4, L=L)
+        U = np.exp(1j * angles[..., None] * charges)[..., None] * np.eye(len(charges))
+        found = measured(
+            run, tuple(run.observables("charge:0:1:1")), angles if group == "u1" else U
+        )
+        assert found == pytest.approx([exact * np.square(charges).sum()] * 2, rel=1e-10)
 
 
 @pytest.mark.parametrize("group", COMPACT)

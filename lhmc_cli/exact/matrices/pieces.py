@@ -1,6 +1,7 @@
 """The named matrices of the paper, as ``lhmc-matrix`` writes them."""
 
 from collections.abc import Callable
+from importlib import import_module
 
 import numpy as np
 
@@ -24,6 +25,9 @@ def _in_basis(run: Run, basis: str, arrays: Arrays) -> Arrays:
 
 
 def _update(run: Run, basis: str) -> Arrays:
+    if name := run.theory.routes:
+        own = import_module(f"lhmc_cli.exact.matrices.{name}")
+        return dict(zip("MP", own.update(run), strict=True))
     if run.scheme.randomised:
         return _in_basis(run, basis, {"M": update.mean_update(run)})
     return _in_basis(run, basis, dict(zip("MP", update.update(run), strict=True)))
@@ -121,7 +125,9 @@ OWNERS |= dict.fromkeys(["MD", "G1", "M_expansion", "distance"], "expansion")
 def check(run: Run, piece: str, basis: str) -> float:
     """Refuse a piece that the run lacks or that is too large; else give its size in entries."""
     _, schemes, single = PIECES[piece]
-    volume = run.lattice.volume
+    volume = run.updates
+    if run.theory.routes and (piece, basis) != ("update", "position"):
+        raise LhmcError(f"{run.theory.family} have only M and P; leave out --piece and --basis")
     if not run.geometry.periodic and (
         basis == "momentum" or piece in ("R", "blocks", "hadamard", "expansion")
     ):
@@ -144,14 +150,14 @@ def check(run: Run, piece: str, basis: str) -> float:
 
 
 def build(run: Run, piece: str, basis: str) -> Arrays:
-    with blas_threads(run.lattice.volume ** (2 if piece == "quadratic" else 1)):
+    with blas_threads(run.updates ** (2 if piece == "quadratic" else 1)):
         return PIECES[piece][0](run, basis)
 
 
 def sparse(run: Run) -> dict[str, factors.Sparse]:
     """The factors of each sweep in the position basis; those of a later sweep end in its number."""
-    found = {}
-    for i, (zeta, direction) in enumerate(factors.sweeps_of(run)):
+    found: dict[str, factors.Sparse] = {}
+    for i, (zeta, direction) in enumerate([] if run.theory.routes else factors.sweeps_of(run)):
         suffix = str(i + 1) if i else ""
         if run.scheme.kind == "random":
             found[f"hit{suffix}"] = factors.mean_hit(run, zeta)

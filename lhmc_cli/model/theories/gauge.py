@@ -19,7 +19,7 @@ from lhmc_cli.model.geometry import Geometry
 from lhmc_cli.model.groups import FREE, GROUPS, U1, Group, projected
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.observables import Observable, Term
-from lhmc_cli.model.runs import Run, Theory
+from lhmc_cli.model.runs import SINGLE_PRECISION, Run, Theory
 from lhmc_cli.model.schemes import Loader, Scheme
 from lhmc_cli.model.tunings import Zeta
 
@@ -29,6 +29,7 @@ MAX_FLOW = 1000.0
 _REFLECTIONS = 4  # in a default step
 _COPIES = 2.7  # of the field, that a run holds at its peak
 _BATCH = 2**12  # packs that are drawn at a time
+_ROUNDING = 1e-13
 _FIRST_ORDER, _METASTABLE = 1.011, 0.012  # β of U(1) in d = 4, and how far from it a run may stick
 _FROZEN_BETA, _CHARGED = 4.0, 0.05  # for U(1) in d = 2; and the ⟨Q²⟩ from which that matters
 
@@ -123,6 +124,22 @@ class Gauge(Theory):
         links = self.group.held(field.reshape(-1, *self.site_shape(run.lattice)))
         return self.layout(run).packed(links, np.array(self.group.identity)).ravel()
 
+    def admitted(self, run: Run, fields: np.ndarray) -> np.ndarray:
+        """Matrices of single precision are brought into the group."""
+        fields, group = super().admitted(run, fields), self.group
+        if not group.shape:
+            return fields
+        matrices = np.require(fields, requirements=["C", "W"]).reshape(-1, *group.shape)
+        for first in range(0, len(matrices), _BATCH):
+            own = matrices[first : first + _BATCH]
+            with np.errstate(all="ignore"):
+                nearest = group.shown(projected(group, group.held(own)))
+            if not (distance := np.abs(nearest - own).max()) < SINGLE_PRECISION:
+                raise LhmcError(f"a link lies outside the group {self.name}, by {distance:.2g}")
+            if distance > _ROUNDING:
+                own[:] = nearest
+        return matrices.reshape(fields.shape)
+
     def spelled_out(self, text: str, lattice: Lattice) -> list[str]:
         """flow:0.5:3:0.5 is a range of times."""
         kind, _, times = text.strip().lower().partition(":")
@@ -162,6 +179,9 @@ class Gauge(Theory):
                 raise LhmcError(f"the free field is not compact, so it has no {kind}; try flow:T")
             if kind == "charge" and not (d == 4 or (d == 2 and self.group is U1)):
                 raise LhmcError("there is a charge in d = 4, and for u1 in d = 2; try flow:T")
+
+    def tuning_names(self, run: Run) -> list[str]:
+        return []
 
     def tuned(self, run: Run, name: str) -> Zeta:
         raise LhmcError(

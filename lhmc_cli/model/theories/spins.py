@@ -18,7 +18,7 @@ from lhmc_cli.model.geometry import Geometry
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.ranges import number, whole
-from lhmc_cli.model.runs import Run, Theory
+from lhmc_cli.model.runs import SINGLE_PRECISION, Run, Theory
 
 MAX_COMPONENTS = 1024
 _LEAST_BETA = 1e-30  # below which the mass counts as infinite
@@ -90,6 +90,12 @@ class Spins(Theory):
 
     def site_shape(self, lattice: Lattice) -> tuple[int, ...]:
         return (self.components,)
+
+    def admitted(self, run: Run, fields: np.ndarray) -> np.ndarray:
+        fields = super().admitted(run, fields)
+        if np.any(np.abs(np.linalg.norm(fields, axis=-1) - 1) > SINGLE_PRECISION):
+            raise LhmcError("a spin does not have length 1")
+        return fields
 
     def check_observable(self, run: Run, observable: Observable) -> None:
         super().check_observable(run, observable)

@@ -31,7 +31,10 @@ def _strips(phase: Phase) -> tuple[np.ndarray, np.ndarray]:
 def _touching(layout: Diagonals, phase: Phase) -> np.ndarray:
     """The pairs of entries, earlier and later, of which one has a link in the other's staples."""
     d, hops, axis = layout.d, layout.hops, layout.axis
-    entry, entries = np.full(layout.packs, -1, np.int32), np.arange(len(phase.packs), dtype=np.int32)
+    entry, entries = (
+        np.full(layout.packs, -1, np.int32),
+        np.arange(len(phase.packs), dtype=np.int32),
+    )
     entry[phase.packs] = entries
     near = [hops[phase.packs, nu] for nu in range(d) if nu != phase.direction]
     if phase.direction != axis:  # whose last lane reads one pack further

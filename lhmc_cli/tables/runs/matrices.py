@@ -60,7 +60,7 @@ def entry_rows(
 
 
 def fits_a_grid(run: Run, own: list[str]) -> bool:
-    return run.lattice.volume ** (2 if "quadratic" in own else 1) * run.sweeps <= _GRID_COLUMNS
+    return run.updates ** (2 if "quadratic" in own else 1) * run.sweeps <= _GRID_COLUMNS
 
 
 def grid_rows(

@@ -88,7 +88,7 @@ def _network(options: ReadOptions, kind: str, path: str) -> Network:
 
 def _parser(options: ReadOptions) -> tuple[Callable[[dict[str, str]], Run], Loader]:
     """Both read each file once."""
-    load = cache(partial(_load, options))
+    load = cache(partial(load_numbers, options))
     return partial(parse_run, load=load, networks=cache(partial(_network, options))), load
 
 
@@ -104,7 +104,7 @@ def with_scalars(table: Table) -> Table:
     return replace(from_records(table.source, records), arrays=table.arrays)
 
 
-def _load(options: ReadOptions, path: str) -> np.ndarray:
+def load_numbers(options: ReadOptions, path: str) -> np.ndarray:
     """A site order or a spectral density. With a column K, the others are the integer momentum."""
     from lhmc_cli.streams.read import read_numbers
 
@@ -156,6 +156,11 @@ def gather(
     ):
         raise LhmcError(f"{' and '.join(families)} have different columns; give them one at a time")
     return list(dict.fromkeys(requests))
+
+
+def listed_runs(table: Table, options: ReadOptions) -> list[Run]:
+    parse = _parser(options)[0]
+    return [parse({"L": "inf", **cells}) for _, cells, _ in _rows(table, {})]
 
 
 def exact_values(tables: list[Table], options: ReadOptions) -> dict[Request, float]:

@@ -87,7 +87,7 @@ def _listed(table: Table, rows: Rows, expected: _Expected) -> Iterator[Pair]:
         name = table.cell("matrix", chosen[0])
         row, col, value = (table.numbers(column, chosen) for column in ("row", "col", "value"))
         value = value + 1j * table.numbers("imag", chosen) if table.has("imag") else value
-        full = len(chosen) == expected.run.lattice.volume**2
+        full = len(chosen) == expected.run.updates**2
         wanted = None if full else expected.sparse().get(name)
         matrix = wanted if wanted is not None else expected.dense(name)
         found = np.stack([row, col, value])[:, np.lexsort((col, row))]

@@ -65,7 +65,8 @@ def _without_repeat(table: Table, text: str | None) -> str | None:
 def _declared(found: Roles, choices: Choices) -> list[Decision]:
     """The keys that the user or the format names."""
     table, hints = found.table, found.table.hints
-    ours = stages.run_columns(table).values() if table.has("scheme", "zeta") else ()
+    has_runs = table.has("scheme", "zeta") or stages.stage(table) == "fields"
+    ours = stages.run_columns(table).values() if has_runs else ()
     keys = {name: Decision(name, "run", "it names the run") for name in ours}
     if hints.names:
         keys[hints.names] = Decision(hints.names, "names", "the format has the names in it")

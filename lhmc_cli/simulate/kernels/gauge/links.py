@@ -13,7 +13,7 @@ TILES = 64  # partial sums, whose number must not depend on that of the threads
 
 
 class Torus(NamedTuple):
-    """``unit`` is the identity of the group. ``hops`` is flat. ``last`` is the last filled lane of each pack."""
+    """``unit`` is the identity, ``hops`` is flat, and ``last`` is each pack's last filled lane."""
 
     unit: tuple
     d: int

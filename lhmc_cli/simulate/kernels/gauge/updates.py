@@ -34,7 +34,9 @@ from lhmc_cli.simulate.kernels.updates import Weights
 BATCH = 4  # packs
 _WIDE, _ALL = BATCH * LANES, -1
 # Where the slots are: spins, the fields h that they feel, and for SU(3) links U and loops W.
-_SPINS, _FIELDS, _LINKS, _LOOPS, SLOTS = (int(n) * _WIDE for n in np.cumsum([0, SU2, SU2, SU3, SU3]))
+_SPINS, _FIELDS, _LINKS, _LOOPS, SLOTS = (
+    int(n) * _WIDE for n in np.cumsum([0, SU2, SU2, SU3, SU3])
+)
 _ONE = (1.0, 0.0, 0.0, 0.0)
 (_pull_0, _turn_0), (_pull_1, _turn_1), (_pull_2, _turn_2) = (
     subgroup(*rows) for rows in [(0, 1), (1, 2), (0, 2)]
@@ -42,7 +44,7 @@ _ONE = (1.0, 0.0, 0.0, 0.0)
 
 
 class Batch(NamedTuple):
-    """So many packs, with the noise of a task from that of its ``entry`` on."""
+    """``size`` packs, with the noise of a task from that of its ``entry`` on."""
 
     rule: Sphere
     weights: Weights
@@ -50,7 +52,7 @@ class Batch(NamedTuple):
     normals: np.ndarray
     uniforms: np.ndarray
     entry: int
-    count: int
+    size: int
 
 
 @piece
@@ -76,7 +78,7 @@ def _kick_spins(batch: Batch, like: Link, beta: float, drawn: int, lanes: Mask) 
     s, h = load_wide(batch.slots, _SPINS, _WIDE, like), load_wide(batch.slots, _FIELDS, _WIDE, like)
     h = nudged(scaled(h, beta), NUDGE)
     old = departure(batch.rule, at_least(inner(h, h), NUDGE**2), inner(h, s), batch.weights)
-    normals = load_wide(batch.normals, drawn * len(s) * LANES, batch.count * LANES, s)
+    normals = load_wide(batch.normals, drawn * len(s) * LANES, batch.size * LANES, s)
     u = added(scaled(normals, batch.weights.kick), old.kept, added(s, -old.parallel, h))
     (uniform,) = load_wide(batch.uniforms, drawn * LANES, 0, (0.0,))
     of_s, of_u, of_h = arrival(batch.rule, old, inner(u, u), inner(u, h), uniform)
@@ -151,9 +153,9 @@ def _kick_su3(unit: Link, batch: Batch, lanes: Mask) -> int:
     """The last subgroup's turn is left for ``leave``."""
     rejected = 0
     for k in range(3):
-        drawn = 3 * batch.entry + k * batch.count
+        drawn = 3 * batch.entry + k * batch.size
         rejected += _kick_spins(batch, _ONE, batch.rule.beta / 3, drawn, lanes)
-        for slot in range(batch.count if k < 2 else 0):
+        for slot in range(batch.size if k < 2 else 0):
             R = _get(batch, _SPINS, slot, _ONE)
             U, W = _get(batch, _LINKS, slot, unit), _get(batch, _LOOPS, slot, unit)
             if k == 0:
