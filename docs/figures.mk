@@ -10,7 +10,7 @@ FIGURE ?= png
 
 F := build/figures
 NAMES := 1-correlation 2-lex 3-random-lex 4-crossover 5-exponents 6a-zeta 6b-blocks
-NAMES += 7a-phi4-d1 7b-phi4-d2 8a-critical 8b-binder 9a-box 9b-mesh 9c-boundaries 10-spins
+NAMES += 7a-phi4-d1 7b-phi4-d2 8a-critical 8b-binder 9a-box 9b-mesh 9c-boundaries 10-spins 11-gauge
 RULES := docs/figures.mk $(VENV)/tools $(shell find lhmc_cli -name '*.py')
 
 figures: $(NAMES:%=$(F)/%.$(FIGURE))
@@ -144,3 +144,10 @@ verify: $(F)/study-spins.csv $(F)/study-steps.csv
 $(F)/10-spins.$(FIGURE): $(F)/study-spins.csv $(F)/7-free-d2.csv
 	lhmc-plot $< <(grep -v ^random $(F)/7-free-d2.csv) --x xi --y tau_int --by scheme,spins --logx --logy \
 	  --label 'O(N)' --label free --title 'mag2 at the best mixture, in sweeps, d=2' --out $@
+
+# 11. The order of the links: docs/gauge.md.
+verify: $(F)/study-links.csv $(F)/study-gauge.csv
+$(F)/11-gauge.$(FIGURE): $(F)/study-gauge.csv $(F)/study-links.csv
+	lhmc-plot <(grep -E '^gauge|^su2,3,.*,flow,' $< | cut -d, -f5,6,11,12) $(F)/study-links.csv \
+	  --x radius --y tau_int --by scheme --logx --logy --label 'SU(2)' --label free --out $@ \
+	  --title 'The flowed energy in d=3, in sweeps'

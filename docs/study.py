@@ -1,4 +1,4 @@
-"""The runs behind phi4.md and spins.md, as CSV: python docs/study.py NAME STATS."""
+"""The runs behind phi4.md, spins.md and gauge.md, as CSV: python docs/study.py NAME STATS."""
 
 import csv
 import math
@@ -8,10 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from lhmc_cli.analysis import derive, estimate
 from lhmc_cli.exact import integrated
 from lhmc_cli.model import make_run
+from lhmc_cli.model.diagonals import SCHEMES as ORDERS
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.engines.listed import Listed
@@ -35,6 +37,9 @@ BETAS = {
     16: [5.1, 5.95, 6.8, 7.65, 8.45],
 }
 REFLECTIONS = [1, 2, 4, 8, 16, 32]  # for each heatbath
+# SU(2) in d = 3 has L = 4 and β = 2.25 times the radius. For each radius, its measurements.
+RADII = {2: 8000, 3: 3000, 4: 2000, 6: 600}
+FOUR = {"su2": (2.5, 1500), "su3": (5.9, 600)}  # on 8⁴: β, and the measurements
 CRITICAL = {"d": 2, "lam": 0.5, "m2": -0.721}
 
 
@@ -163,11 +168,74 @@ def steps():
     return [(step_point, seed, zeta) for seed, zeta in enumerate(zetas, 600)]
 
 
+def flow(radius):
+    return f"flow:{radius**2 / 8:g}"
+
+
+def free_gauge_point(scheme, radius):
+    def tau(x):
+        run = make_run(gauge="free", d=3, L="inf", scheme=scheme, zeta=2 - math.exp(x) / radius)
+        return 0.5 + integrated(run, flow(radius))
+
+    best = minimize_scalar(tau, bounds=(-0.7, min(1.5, math.log(radius))), options={"xatol": 0.3})
+    return [{"scheme": scheme, "radius": radius, "tau_int": best.fun}]
+
+
+def links():
+    return [(free_gauge_point, *point) for point in product(ORDERS, [2, 4, 8])]
+
+
+def gauge_point(seed, where, radius, reflections, n):
+    """τ_int is in sweeps. ``ns`` is the time of one link's update."""
+    run = make_run(zeta=f"{reflections}x2/1", **where)
+    names = [flow(radius), "plaquette", "abs-polyakov"]
+    names += [names[0].replace("flow", "charge")] if run.lattice.d == 4 else []
+    job = Job(run, (), range(1), seed, "cold", 0, 0)
+    state, start = step(job, None, 1)[0], time.thread_time()
+    step(job, state, 50)
+    ns = (time.thread_time() - start) * 1e9 / (50 * run.sweeps * run.updates)
+    data = simulate(run, names, n=n * STATS, seed=seed, start="cold", discard=200, jobs=1)
+    cells = where | {"radius": radius, "reflections": reflections, "ns": ns}
+    return [
+        cells
+        | {"observable": name.partition(":")[0], "n": found.n}
+        | {"tau_int": run.sweeps * found.tau_int, "tau_int_err": run.sweeps * found.A_err}
+        for name, found in zip(data, map(estimate, data.values()), strict=True)
+    ]
+
+
+def on_line(scheme, radius):
+    return {"gauge": "su2", "d": 3, "L": 4 * radius, "beta": 2.25 * radius, "scheme": scheme}
+
+
+def reflections_per_radius(scheme):
+    """The best at the radius 3."""
+
+    def tau(count):
+        return gauge_point(799, on_line(scheme, 3), 3, count, 1500)[0]["tau_int"]
+
+    return min([2, 4, 8], key=tau) / 3
+
+
+def order_point(seed, scheme):
+    each, rows = reflections_per_radius(scheme), []
+    for radius, n in RADII.items():
+        rows += gauge_point(seed, on_line(scheme, radius), radius, round(each * radius), n)
+    return rows
+
+
+def gauge():
+    tasks = [(order_point, seed, scheme) for seed, scheme in enumerate(ORDERS, 800)]
+    for (group, (beta, n)), scheme in product(FOUR.items(), ORDERS):
+        where = {"gauge": group, "d": 4, "L": 8, "beta": beta, "scheme": scheme}
+        tasks.append((gauge_point, 800 + len(tasks), where, 2, 4, n))
+    return tasks
+
+
 if __name__ == "__main__":
     STATS = int(sys.argv[2])
-    tasks = {"scaling": scaling, "critical": critical, "spins": spins, "steps": steps}[
-        sys.argv[1]
-    ]()
+    studies = {own.__name__: own for own in (scaling, critical, spins, steps, links, gauge)}
+    tasks = studies[sys.argv[1]]()
     with ThreadPoolExecutor(2) as pool:
         rows = [row for part in pool.map(lambda task: task[0](*task[1:]), tasks) for row in part]
     writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")

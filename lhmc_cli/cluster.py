@@ -178,6 +178,23 @@ class _Pool(Executor):
         return threads
 
 
+def _other_dask(address: str) -> str | None:
+    """Once something has failed, since versions that are near each other do work together."""
+    import asyncio
+
+    import distributed
+
+    async def versions() -> dict:
+        async with distributed.rpc(address, timeout=_CONNECT_SECONDS) as scheduler:
+            return await asyncio.wait_for(scheduler.versions(), _CONNECT_SECONDS)
+
+    with suppress(Exception):  # it may be gone
+        theirs, ours = asyncio.run(versions())["packages"]["distributed"], distributed.__version__
+        if theirs != ours:
+            return f"the scheduler at {address} has Dask {theirs}; start it with {ours}, as here"
+    return None
+
+
 @contextmanager
 def connect(address: str) -> Iterator[tuple[Executor, int]]:
     """An executor on the cluster, and the number of threads it has."""
@@ -194,6 +211,8 @@ def connect(address: str) -> Iterator[tuple[Executor, int]]:
             f"cannot reach a Dask scheduler at {address}; start one with 'dask scheduler', "
             "and give its address as tcp://HOST:PORT"
         ) from None
+    except Exception as error:  # whatever another version makes of ours
+        raise LhmcError(_other_dask(address) or f"cannot use {address}: {error}") from None
     pool = _Pool(client, address)
     try:
         threads = pool.wait_for_workers(_FIRST_WORKER_SECONDS)
@@ -201,6 +220,10 @@ def connect(address: str) -> Iterator[tuple[Executor, int]]:
             raise LhmcError(mismatch)
         threading.Thread(target=pool.watch, daemon=True).start()
         yield pool, threads
+    except LhmcError as error:
+        if error.args == pool.lost().args and (other := _other_dask(address)):
+            raise LhmcError(other) from None
+        raise
     finally:
         pool.stopped.set()
         with suppress(Exception):  # it may be gone already

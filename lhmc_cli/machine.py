@@ -2,7 +2,6 @@
 
 import math
 import os
-import resource
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -42,8 +41,13 @@ def available_cores() -> int:
 @cache
 def available_memory() -> float:
     """In bytes, less what the interpreter and its libraries take."""
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ImportError):
+        from resource import RLIMIT_AS, RLIMIT_DATA, getrlimit
+
+        limits += [getrlimit(kind)[0] for kind in (RLIMIT_AS, RLIMIT_DATA)]
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [found[0] for found in _quotas("memory", name)]
     least = min(limit for limit in limits if limit > 0)

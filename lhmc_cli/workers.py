@@ -16,7 +16,7 @@ _may_fork = False
 def allow_forks() -> None:
     """The commands do. In someone else's program a fork is not ours to risk."""
     global _may_fork
-    _may_fork = sys.platform == "linux"
+    _may_fork = sys.platform == "linux" and hasattr(os, "fork")
 
 
 class _Recorder(feedback.Listener):

@@ -65,8 +65,8 @@ def _run(tool: str | None) -> NoReturn:
     arguments = sys.argv[1:]
     only = arguments[0] if tool is None and arguments and arguments[0] in TOOLS else None
     terminal = Terminal(f"lhmc-{tool or only}" if tool or only else "lhmc")
-    for number in (getattr(signal, f"SIG{name}") for name in _STOPPING):
-        if signal.getsignal(number) is not signal.SIG_IGN:
+    for number in (getattr(signal, f"SIG{name}", None) for name in _STOPPING):
+        if number and signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, partial(_stop, terminal))
     hold_blas()
     allow_forks()

@@ -12,7 +12,7 @@ from lhmc_cli import feedback
 _HEADINGS = {
     "The field": "dim size boundary graph graph-format graph-weight precision "
     "mass m2 mu lambda spins gauge beta source",
-    "The update, and what to measure": "scheme order zeta clusters observable every",
+    "The update, and what to measure": "scheme order zeta clusters wolff observable every",
     "Where to compute": "jobs scheduler checkpoint max-time",
     "Input": "match binary encoding decimal table max-size",
     "Output": "format out save-field save-every",

@@ -21,7 +21,7 @@ from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.machine import available_cores, blas_threads
 from lhmc_cli.model.ranges import count
-from lhmc_cli.model.runs import Run, column_names
+from lhmc_cli.model.runs import WOLFF, Run, column_names
 from lhmc_cli.model.tunings import too_brief
 from lhmc_cli.simulate.jobs import STARTS, Job, check_run, make_jobs
 from lhmc_cli.simulate.pilots import OutOfTime, Pilots
@@ -52,6 +52,9 @@ def command(
     every: o.Every = None,
     clusters: Annotated[
         bool, Option("--clusters", help="End each step with a Swendsen-Wang update of the signs.")
+    ] = False,
+    wolff: Annotated[
+        bool, Option("--wolff", help="End each step with some of Wolff's single clusters.")
     ] = False,
     n: Annotated[
         str,
@@ -137,9 +140,9 @@ def command(
     if checkpoint is not None:
         claim(f"{checkpoint}-journal", "the checkpoint's journal")
     options = sources.read_options(**vars(reading))
-    given = requests.given_lists(
-        **asdict(asked_for), every=every, clusters="true" if clusters else None
-    )
+    o.at_most_one(clusters=clusters, wolff=wolff)
+    flips = WOLFF if wolff else "true" if clusters else None
+    given = requests.given_lists(**asdict(asked_for), every=every, clusters=flips)
     origin: str | Callable[[Run], np.ndarray] = start
     if start not in STARTS:
         saved.check_start(save_field or "", start)
@@ -180,7 +183,7 @@ def command(
         if seed is None:
             seed = int.from_bytes(os.urandom(6)) if store.seed is None else store.seed
             feedback.note(f"seed {seed}; give --seed {seed} to repeat this run")
-        pilots = Pilots(store.recall, deadline, min(threads, available_cores()))
+        pilots = Pilots(store if checkpoint else None, deadline, min(threads, available_cores()))
         work = jobs_for(seed, pilots, max(store.version, 2))
         if store.version < 3 and store.mismatch(work):
             with blas_threads(math.inf):  # as they were when format 1 took the digits of best
@@ -236,7 +239,7 @@ def _blocks(
         yield run.cells() | {"chain": block.chain, "sweep": block.sweeps} | series | exact[run]
     done = sum(schedule.measured(i) * len(job.chains) for i, job in enumerate(schedule.jobs))
     if not done:
-        raise OutOfTime
+        raise OutOfTime(resumable=bool(schedule.store.checkpoint))
     if done < (wanted := sum(job.n * len(job.chains) for job in schedule.jobs)):
         onward = "the same command goes on" if schedule.store.checkpoint else "see --checkpoint"
         feedback.warn(f"--max-time ended the run at {done} of {wanted} measurements; {onward}")

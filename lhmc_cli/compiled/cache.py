@@ -10,16 +10,13 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 from numba.extending import overload
 
 from lhmc_cli import feedback
@@ -69,18 +66,37 @@ def _check_processor(target: tuple[str, str, str]) -> None:
         )
 
 
-class _Cache(NullCache):
-    """Whatever is wrong with a file or the folder, the only cost is to compile again."""
+@contextmanager
+def _private_names() -> Iterator[None]:
+    """Around any use of numba's own, which a later version may change."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError, ValueError):
+        feedback.note(
+            f"kernels cannot be cached with numba {numba.__version__}, so each run compiles them; "
+            "upgrade lhmc, or install an earlier numba"
+        )
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+
+class _Cache:
+    """Whatever is wrong with a file, the folder or numba, the only cost is to compile again."""
+
+    def __init__(self, function: Callable[..., Any], idle: Any) -> None:
+        self.idle = idle  # numba's own, which does nothing
         self.name = f"{function.__module__}.{function.__name__}"
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.idle, name)
 
     def _path(self, signature: Any, codegen: Any) -> Path | None:
         key = repr((self.name, signature, codegen.magic_tuple(), sys.version))
         home = folder()
         return Path(home, f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc") if home else None
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    @_private_names()
+    def load_overload(self, signature: Any, context: Any, *_: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
         context.refresh()
         _check_processor(context.codegen().magic_tuple())
         with suppress(OSError):
@@ -92,7 +108,10 @@ class _Cache(NullCache):
         feedback.note(f"compiling a kernel, which takes a few seconds; {then}")
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    @_private_names()
+    def save_overload(self, signature: Any, result: Any, *_: Any) -> None:
+        from numba.core.serialize import dumps
+
         if (path := self._path(signature, result.codegen)) is None:
             return
         data, draft = dumps(result._reduce()), path.with_suffix(f".{os.urandom(6).hex()}")
@@ -121,5 +140,6 @@ def by_type(own: Mapping[type, Any]) -> Callable[[Callable[..., Any]], Any]:
 def kernel(function: Callable[..., Any]) -> Any:
     """Decorate an entry point: compiled on first use, cached, and free of the GIL."""
     dispatcher = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
-    dispatcher._cache = _Cache(function)
+    with _private_names():
+        dispatcher._cache = _Cache(function, dispatcher._cache)
     return dispatcher

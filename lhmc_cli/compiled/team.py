@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 from lhmc_cli.compiled.cache import piece
 from lhmc_cli.compiled.vectors import peek
 
+TILES = 64  # partial sums, whose number must not depend on that of the threads
 _APART = 16  # words between two members' counters, which must not share a cache line
 _ROUND = 2**24  # what a meeting adds to a counter; more than there are tasks
 _SPINS = 200  # looks at a counter, before the core is offered to another thread

@@ -15,7 +15,7 @@ from lhmc_cli.model.geometry import FILES, Geometry, Network, network, no_networ
 from lhmc_cli.model.lattice import Lattice, parse_lattice
 from lhmc_cli.model.observables import no_files
 from lhmc_cli.model.ranges import number, whole
-from lhmc_cli.model.runs import Run
+from lhmc_cli.model.runs import WOLFF, Run
 from lhmc_cli.model.schemes import Loader
 from lhmc_cli.model.theories import THEORIES
 
@@ -33,7 +33,8 @@ def parse_run(
     claimed = next(own for own in THEORIES if own.claims(cells))
     mass, theory = claimed.parse(cells, geometry, lattice)
     scheme = theory.scheme(cells.get("scheme", "lex"), lattice, load, geometry)
-    clusters = cells.get("clusters", "false").strip().lower() in ("true", "1", "yes")
+    flips = cells.get("clusters", "false").strip().lower()
+    clusters = WOLFF if flips == WOLFF else flips in ("true", "1", "yes")
     source = _source(cells.get("source", "0"), lattice, load)
     run = Run(scheme, lattice, mass, (), "best", 1, geometry, theory, source, clusters)
     theory.check(run)
@@ -134,7 +135,7 @@ def make_run(
     graph: Any = None,
     precision: Any = None,
     source: float | Sequence[float] | np.ndarray = 0,
-    clusters: bool = False,
+    clusters: bool | str = False,
     spins: int | None = None,
     beta: float | None = None,
     gauge: str | None = None,
@@ -156,7 +157,10 @@ def make_run(
     }
     values |= {"scheme": scheme if order is None else "order:custom", "every": every}
     values |= {"spins": spins, "beta": beta, "gauge": gauge}
-    values |= {"source": "array" if np.ndim(source) else source, "clusters": bool(clusters)}
+    values |= {
+        "source": "array" if np.ndim(source) else source,
+    }
+    values["clusters"] = clusters if isinstance(clusters, str) else bool(clusters)
     cells = {name: str(value) for name, value in values.items() if value is not None}
     matrices = {kind: A for kind, A in zip(FILES, (graph, precision), strict=True) if A is not None}
     if len({*MASSES, "beta"} & set(cells)) > 1 or len(matrices) + (boundary != "periodic") > 1:

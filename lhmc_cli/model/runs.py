@@ -46,6 +46,7 @@ COLUMNS = (
     "clusters",
 )
 
+WOLFF = "wolff"
 SINGLE_PRECISION = 1e-5  # how far a stored field may be from its constraint
 
 
@@ -55,7 +56,7 @@ class Sweep(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    """Swendsen and Wang's update of the signs."""
+    """An update of the signs: of all clusters, or of some single ones."""
 
 
 Move = Sweep | Clusters
@@ -234,7 +235,8 @@ class Run:
     geometry: Geometry = PERIODIC
     theory: Theory = field(default_factory=_free)
     source: Source | None = None
-    clusters: bool = False
+    clusters: bool | str = False  # True for those of Swendsen and Wang, or WOLFF
+    singles: int = field(default=0, compare=False)  # of the latter in a step, once that is known
 
     @property
     def quartic(self) -> Any:
@@ -399,7 +401,9 @@ class Run:
         words.append(self.theory.words(self))
         if self.source:
             words.append(f"source={self.source.name}")
-        words.append(f"zeta={zeta} clusters" if self.clusters else f"zeta={zeta}")
+        words.append(f"zeta={zeta}")
+        if self.clusters:
+            words.append(WOLFF if self.clusters == WOLFF else "clusters")
         return " ".join(words)
 
 

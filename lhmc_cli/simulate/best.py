@@ -13,7 +13,7 @@ from lhmc_cli.model.runs import Run
 from lhmc_cli.model.tunings import Zeta, mixture
 from lhmc_cli.simulate.jobs import check_run, warming
 from lhmc_cli.simulate.pilots import Pilots, reduced, time_of
-from lhmc_cli.simulate.warm_up import cluster_steps, default_steps, local_sweeps
+from lhmc_cli.simulate.warm_up import cluster_steps, default_steps, local_sweeps, with_singles
 
 _UPDATES, _STEPS = 3e8, (1000, 50_000)  # in the pilot at each ζ
 _DROPPED = 10  # one step in so many, while the chain forgets the ζ of its warm-up
@@ -67,7 +67,7 @@ def _zeta(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
 def _step_with_clusters(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
     """The least τ_int for its cost: first over ζ, and then over the sweeps in a step."""
     local = {term.kind for term in observable.terms} & {"site", "spectrum"}
-    run = run if local else reduced(run, _CLUSTER_SITES)
+    run = with_singles(run if local else reduced(run, _CLUSTER_SITES), pilots)
     steps = int(np.clip(_UPDATES / 3 / run.lattice.volume, _STEPS[0], _CLUSTER_STEPS))
     warm_up = cluster_steps(run, pilots)[0]
     state = pilots.series(warming(run, True), (observable,), None, warm_up)[0]
@@ -91,7 +91,8 @@ def _mixture(run: Run, observable: Observable, pilots: Pilots) -> list[float]:
     state = pilots.series(warming(run, True), (observable,) if clustered else (), None, warm_up)[0]
     heatbath = _HEATBATH_COST if clustered else _LINK_HEATBATH_COST
     costs: dict[tuple[Zeta, ...], float] = {}
-    for count in _REFLECTIONS[run.clusters :]:
+    run = with_singles(run, pilots)
+    for count in _REFLECTIONS[1:] if run.clusters else _REFLECTIONS:
         zetas = mixture(count)[: -1 if run.clusters else None]  # which need no heatbath
         trial = replace(run, zetas=zetas, every=1)
         work = count + (_SPIN_CLUSTER_COST if run.clusters else heatbath)

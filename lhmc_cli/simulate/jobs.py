@@ -10,7 +10,7 @@ import numpy as np
 from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.model.geometry import check_edges
 from lhmc_cli.model.observables import Observable
-from lhmc_cli.model.runs import Run
+from lhmc_cli.model.runs import WOLFF, Run
 from lhmc_cli.model.tunings import Zeta
 
 STARTS = ("equilibrium", "cold", "hot")
@@ -21,7 +21,8 @@ WARM_ZETA = Zeta.of(1.9)
 CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
 LANES = 8
-_LEAST_STEPS = 8
+_THREADED_SITES = 2**17
+_LEAST_SWEEPS, _MOST_UPDATES = 100, 1e9  # in a block of a lattice that is shared so
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
 
@@ -93,7 +94,7 @@ def warming(run: Run, clusters: bool) -> Run:
     if not run.theory.takes_clusters:
         return replace(run.automatic(), tuning="", every=1)
     zetas = CLUSTER_ZETAS if clusters else (WARM_ZETA,)
-    return replace(run, zetas=zetas, tuning="", every=1, clusters=clusters)
+    return replace(run, zetas=zetas, tuning="", every=1, clusters=clusters, singles=0)
 
 
 @dataclass(frozen=True)
@@ -175,12 +176,18 @@ def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
         raise Refused("over 2^53 sweeps cannot be counted; use a smaller -n or --every")
 
 
+def shares_threads(run: Run) -> bool:
+    """Whether one chain can use several."""
+    in_strips = run.stencilled and run.scheme.kind in ("lex", "even-odd") and run.lattice.d > 1
+    return bool(run.theory.engine) or (in_strips and run.lattice.volume >= _THREADED_SITES)
+
+
 def _shares_lanes(run: Run, chains: int) -> bool:
     """Where that is faster. Under random-lex each lane must be moved to its own origin, which pays
     only if rows are too short to fill vectors. Under random the lanes would not move together.
     """
     lattice, kind = run.lattice, run.scheme.kind
-    if run.components > 1:
+    if run.components > 1 or run.clusters == WOLFF:
         return False
     if not run.stencilled:  # for one chain these have no vectors, or half-empty ones
         narrow = lattice.volume <= _MOVED_LANE_SITES or (
@@ -204,8 +211,8 @@ def block_steps(job: Job, done: int, updates: float) -> int:
         per_step += sites // 2
     if any(term.kind == "slice" for term in terms):
         per_step += columns * job.run.lattice.shape[-1]
+    if shares_threads(run):  # one thread copies the field for each block, which more steps repay
+        updates = max(updates, min(_LEAST_SWEEPS * sites, _MOST_UPDATES) / max(1, len(terms)))
     most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
-    if run.theory.engine:  # each block copies the field, which a few more steps repay
-        most = min(max(most, _LEAST_STEPS // (1 + len(terms))), end - done)
     kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)
     return max(1, min(most, kept or most))

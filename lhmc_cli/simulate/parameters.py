@@ -27,6 +27,7 @@ def _of_run(job: Job) -> dict[str, str]:
         **run.theory.parameters(),
         "the source": run.source and run.source.identity,
         "--clusters": run.clusters,
+        "the number of single clusters": run.singles,
         "the warm-up with clusters": job.settling,
         "--save-every": job.save_every,
     }

@@ -7,7 +7,7 @@ estimator of their own. A change in it, or in any number here, would change the 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job, State, block_steps
 from lhmc_cli.simulate.parameters import identity
+from lhmc_cli.simulate.store import Store
 
 _BLOCK_UPDATES = 2e7  # about a tenth of a second, after which a signal is heard
 _SHORTEST_BATCH = 8
@@ -28,28 +29,31 @@ _known: dict[str, Any] = {}
 
 
 class OutOfTime(LhmcError):
-    def __init__(self) -> None:
-        super().__init__(
-            "--max-time came before the first measurement; give more, or use --checkpoint to go on"
-        )
+    def __init__(self, resumable: bool = False) -> None:
+        onward = "the same command goes on" if resumable else "give more, or use --checkpoint"
+        super().__init__(f"--max-time came before the first measurement; {onward}")
 
 
 @dataclass(frozen=True)
 class Pilots:
-    """``recall`` gives the answer to a question from a checkpoint, or else finds and keeps it."""
+    """A ``store`` keeps their answers, and at the deadline their runs as far as they have come."""
 
-    recall: Callable[[str, Callable[[], Any]], Any] = lambda question, find: find()
+    store: Store | None = None
     deadline: float = math.inf  # on the monotonic clock
     threads: int = 1
+    unsaved: dict[str, tuple[State, np.ndarray]] = field(default_factory=dict)
 
     def answer(self, what: str, find: Callable[[], Any], run: Run, *observables: Observable) -> Any:
         """Found once for each run."""
         question = f"{what} {identity(run, *observables)}"
 
         def once() -> Any:
-            return _known[question] if question in _known else _known.setdefault(question, find())
+            if question not in _known:
+                _known[question] = find()
+                self.unsaved.clear()
+            return _known[question]
 
-        return self.recall(question, once)
+        return self.store.recall(question, once) if self.store else once()
 
     def series(
         self, run: Run, observables: tuple[Observable, ...], state: State | None, steps: int
@@ -57,18 +61,23 @@ class Pilots:
         """The state after so many more steps, and a row of values for each observable."""
         from lhmc_cli.simulate.stepper import step
 
-        job, pieces = Job(run, observables, range(1), 0, "equilibrium", 0, steps), []
+        job = Job(run, observables, range(1), 0, "equilibrium", 0, steps)
+        key = f"{identity(run, *observables)} {steps} {state and state.generators.tobytes().hex()}"
+        begun = self.store.pilot_run(key) if self.store else None
+        state, values = begun or (state, np.zeros((0, len(observables))))
         with feedback.progress("pilot run", steps) as advance:
-            done = 0
-            while state is None or done < steps:
-                if time.monotonic() > self.deadline:
-                    raise OutOfTime
-                count = block_steps(job, done, _BLOCK_UPDATES)
-                state, values = step(job, state, count, self.threads)
-                pieces.append(values[0])
-                done += count
+            while state is None or len(values) < steps:
+                count = block_steps(job, len(values), _BLOCK_UPDATES)
+                state, more = step(job, state, count, self.threads)
+                values = np.concatenate([values, more[0]])
                 advance(count)
-        return state, np.concatenate(pieces).T
+                if self.store and self.deadline < math.inf:
+                    self.unsaved[key] = state, values
+                if time.monotonic() > self.deadline:
+                    if self.store:
+                        self.store.save_pilot_runs(self.unsaved)
+                    raise OutOfTime(resumable=bool(self.store))
+        return state, values.T
 
 
 def time_of(x: np.ndarray, least: int = 0) -> float:

@@ -6,7 +6,7 @@ what a row holds, so each row of a checkpoint ends in a checksum of the rest.
 """
 
 import errno
-import fcntl
+import hashlib
 import itertools
 import json
 import os
@@ -53,8 +53,16 @@ def _checksum(*cells: object) -> int:
     return total
 
 
+def _pilot_number(key: str) -> int:
+    return -1 - int.from_bytes(hashlib.sha256(key.encode()).digest()[:7])
+
+
 def _can_lock(path: str) -> bool:
     """False on a file system that has no locks, which SQLite would report as busy or as full."""
+    try:
+        import fcntl
+    except ImportError:  # as on Windows, where SQLite has locks of another kind
+        return True
     try:
         with open(path, "ab") as file:
             fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
@@ -116,7 +124,7 @@ class Store:
         tables = _TABLES | (_NEWER_TABLES if self.version > 2 else {})
         tables |= _NEWEST_TABLES if self.version > 3 else {}
         rows = (row for table in tables for row in self.db.execute(f"SELECT * FROM {table}"))
-        begun = self.version < 3 or self._one("SELECT count(*) FROM states")[0]
+        begun = self.version < 3 or self._one("SELECT count(*) FROM states WHERE job >= 0")[0]
         settings = self._one("SELECT count(*) FROM settings")[0]
         if settings not in (1, int(bool(begun))) or not all(map(self._sound, rows)):
             raise self.damaged()
@@ -184,6 +192,8 @@ class Store:
             )
         if self.settings is None:
             self._create()
+            for table in ("states", "blocks", "pieces") if self.version > 3 else ():
+                self.db.execute(f"DELETE FROM {table}")  # of pilot runs
         elif self.version == 1:
             self._migrate()
         else:
@@ -215,6 +225,25 @@ class Store:
                 self._put("pilots", question, json.dumps(answer))
                 self.commit()
             return answer
+
+    def save_pilot_runs(self, runs: dict[str, tuple[State, np.ndarray]]) -> None:
+        """Each has a negative number, as if it were a job, until the real ones begin."""
+        with self.explained():
+            if self.settings is not None or self.version < 4:
+                return
+            self._create()
+            for key, (state, values) in runs.items():
+                self.save_state(_pilot_number(key), state)
+                self.save_block(_pilot_number(key), 0, len(values), values)
+            self.commit()
+
+    def pilot_run(self, key: str) -> tuple[State, np.ndarray] | None:
+        """Its state and its values, if it was begun before."""
+        query = "SELECT first, data FROM blocks WHERE job = ? ORDER BY first DESC"
+        with self.explained():
+            if self.blank or not (row := self._one(query, _pilot_number(key))):
+                return None
+            return self.state(_pilot_number(key), 1), np.frombuffer(row[1]).reshape(row[0], -1)
 
     def _migrate(self) -> None:
         """From format 1 to 2, which is resumed as it is; within the transaction that is open."""

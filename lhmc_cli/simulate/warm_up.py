@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from lhmc_cli import feedback
-from lhmc_cli.model.runs import Run
+from lhmc_cli.model.observables import Observable, Term
+from lhmc_cli.model.runs import WOLFF, Run
 from lhmc_cli.model.schemes import Scheme
 from lhmc_cli.simulate.jobs import WARM_ZETA, Job, warming
 from lhmc_cli.simulate.pilots import Pilots, halved, reduced, time_of
@@ -22,6 +23,7 @@ _LEAST_SWEEPS, _ROUNDING = 200, 100
 # it is the energy's own at WARM_ZETA. Otherwise it is only doubled, for safety.
 _GROWTH, _ENERGY_TIME, _SAFETY = 1.7, 15, 2
 _ENOUGH = 8  # lengths of the time that the susceptibility implies
+_COVERED, _TRIAL_SINGLES, _TRIAL_STEPS = 0.5, 4, 64
 _WORTH_CLUSTERS = 150  # that time, in sweeps at ζ = 1, from which clusters gain over threefold
 
 
@@ -71,6 +73,25 @@ def cluster_steps(run: Run, pilots: Pilots) -> tuple[int, Relaxation]:
     return math.ceil(_TIMES * max(found.tau, 3)), found
 
 
+def with_singles(run: Run, pilots: Pilots) -> Run:
+    """With as many of Wolff's clusters in a step as cover a set share of the sites, on average.
+
+    A number that followed the sizes of the clusters as they come would bias the field.
+    """
+    if run.clusters != WOLFF:
+        return run
+    settling = _in_colours(run, True)
+
+    def mean_size() -> float:
+        state = pilots.series(settling, (), None, 2 * _FIRST_CLUSTER_STEPS)[0]
+        trial = replace(settling, clusters=WOLFF, singles=_TRIAL_SINGLES)
+        flipped = (Observable("flipped", (Term("flipped"),)),)
+        return float(pilots.series(trial, flipped, state, _TRIAL_STEPS)[1].mean()) / _TRIAL_SINGLES
+
+    size = pilots.answer("cluster size", mean_size, settling)
+    return replace(run, singles=math.ceil(_COVERED * run.lattice.volume / size))
+
+
 def default_steps(run: Run, pilots: Pilots) -> tuple[int, bool]:
     """For a theory without clusters; and whether the pilot was long enough to tell.
 
@@ -96,9 +117,8 @@ def _warm_up(run: Run, pilots: Pilots, checked: bool) -> tuple[int, int]:
         if not sure or sweeps < _ENOUGH * at_one * WARM_ZETA.gap / WARM_ZETA.value:
             steps, sure = needed, found.seen
         if at_one > _WORTH_CLUSTERS * run.components and not run.clusters:
-            feedback.note(
-                f"{run}: M moves slowly here, and --clusters would be several times faster"
-            )
+            flag = "--wolff" if run.theory.fixed_length else "--clusters"
+            feedback.note(f"{run}: M moves slowly here, and {flag} would be several times faster")
     lengths = [f"{steps} steps with clusters"] if steps else []
     if sweeps:
         lengths.append(f"{sweeps * warming(run, False).sweeps} sweeps")
@@ -119,7 +139,9 @@ def prepared(jobs: Sequence[Job], pilots: Pilots, checked: bool = True) -> list[
             plans[run] = _warm_up(run, pilots, checked)
         if note := run.theory.start_note(run):
             feedback.note(f"{run}: {note}")
-    for run in dict.fromkeys(job.run for job in jobs):
+    counted = {run: with_singles(run, pilots) for run in dict.fromkeys(job.run for job in jobs)}
+    jobs = [replace(job, run=counted[job.run]) for job in jobs]
+    for run in counted:
         if doubt := run.theory.doubt(run):
             feedback.warn(f"{run}: {doubt}")
     lengths = (plans.get(job.run, (0, 0)) for job in jobs)

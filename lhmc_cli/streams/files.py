@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 
+_PIPE_BUF = getattr(select, "PIPE_BUF", 512)
 unfinished: set[str] = set()  # temporary files, for a signal handler to remove
 claimed: dict[object, str] = {}  # the files that will be written, each with its option
 
@@ -65,7 +66,7 @@ class _Stream(io.RawIOBase):
         while start < len(view):
             stop = len(view)
             if self.in_pieces:
-                stop = data.rfind(b"\n", start, start + select.PIPE_BUF) + 1
+                stop = data.rfind(b"\n", start, start + _PIPE_BUF) + 1
                 stop = stop or data.find(b"\n", start) + 1 or len(view)
             try:
                 start += os.write(self.descriptor, view[start:stop])

@@ -10,13 +10,16 @@ from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.jobs import Job
+from lhmc_cli.simulate.pilots import Pilots
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
+from lhmc_cli.simulate.warm_up import with_singles
 from tests.bench.phi4 import cost
 from tests.bench.timing import paired, table
 
 POINTS = [(1.2, 3, 24), (1.5, 11, 64), (1.67, 29, 160)]  # β, about its ξ, and L
-STEPS = [("9x2/1", False), ("24x2/1", False), ("3x2", True), ("6x2", True)]
+STEPS = [("24x2/1", False), ("3x2", True), ("2", "wolff"), ("2x2", "wolff")]
+FLAGS = {False: "", True: " --clusters", "wolff": " --wolff"}
 rng = np.random.default_rng(1)
 
 
@@ -80,7 +83,7 @@ def independent_samples():
         states, measured = [], (as_observable("abs-mag", lattice),)
 
         def ours(zeta, flips, n, run=run, beta=beta, states=states, measured=measured, s=spins):
-            own = run(spins=3, beta=beta, zeta=zeta, clusters=flips)
+            own = with_singles(run(spins=3, beta=beta, zeta=zeta, clusters=flips), Pilots())
             job = Job(own, measured, range(1), 1, "cold", 0, n)
             states += [] if states else [replace(first_state(job), fields=s.reshape(1, -1).copy())]
             states[0], values = step(job, states[0], n)
@@ -93,7 +96,7 @@ def independent_samples():
         (mine, _, a), (theirs, _, b) = found
         assert abs(a.mean - b.mean) < 5 * np.hypot(a.mean_err, b.mean_err), (a, b)
         cells = (f"{ms / unit:.3g} ± {error:.0%}" for ms, error, _ in found)
-        yield beta, xi, L, f"-z {zeta}{' --clusters' * flips}", *cells, theirs / mine
+        yield beta, xi, L, f"-z {zeta}{FLAGS[flips]}", *cells, theirs / mine
 
 
 if __name__ == "__main__":

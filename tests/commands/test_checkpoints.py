@@ -15,6 +15,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.exact.optimum import search
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.model.parse import make_run
+from lhmc_cli.simulate import pilots, schedule
 from lhmc_cli.simulate.jobs import make_jobs
 from lhmc_cli.simulate.parameters import fingerprint
 from tests.tools import ENV, ROOT, call, fails, refuses, run, shell
@@ -187,3 +188,19 @@ def test_a_file_system_without_locks(monkeypatch):
     monkeypatch.setattr(fcntl, "lockf", no_locks)
     assert "has no locks" in call(f"{SHORT} -n 4 --checkpoint 'a?b #.ckpt'").err
     assert "resuming" in call(f"{SHORT} -n 8 --checkpoint 'a?b #.ckpt'").err
+
+
+def test_pilots_that_outlast_the_time_limit_get_done(monkeypatch):
+    """Each attempt has time for one block of one pilot run."""
+    line = "lhmc-simulate -d 2 -L 8 --m2 -0.6 --lambda 0.45 -z best --seed 1 -n 5"
+    monkeypatch.setattr(pilots, "_BLOCK_UPDATES", 2e6)
+    monkeypatch.setattr(schedule.Schedule, "late", False)
+    for attempt in range(400):
+        monkeypatch.setattr(pilots, "_known", {})
+        try:
+            resumed = call(f"{line} --checkpoint run.ckpt --max-time 1e-9")
+            break
+        except pilots.OutOfTime as error:
+            assert "the same command goes on" in str(error) and attempt < 399
+    monkeypatch.setattr(pilots, "_known", {})
+    assert attempt > 3 and resumed.raw == call(line).raw

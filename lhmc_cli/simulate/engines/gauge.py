@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from lhmc_cli.compiled.team import together
+from lhmc_cli.compiled.team import TILES, together
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
@@ -15,7 +15,7 @@ from lhmc_cli.simulate.engines.gauge_meters import GaugeMeters
 from lhmc_cli.simulate.engines.gauge_routes import SHORTEST, route_of
 from lhmc_cli.simulate.engines.sphere import sphere
 from lhmc_cli.simulate.jobs import State
-from lhmc_cli.simulate.kernels.gauge.links import TILES, Torus
+from lhmc_cli.simulate.kernels.gauge.links import Torus
 from lhmc_cli.simulate.kernels.gauge.sweep import SCRATCH, take_steps
 from lhmc_cli.simulate.measure import Recorded
 

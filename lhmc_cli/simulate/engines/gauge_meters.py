@@ -7,13 +7,13 @@ from itertools import combinations
 
 import numpy as np
 
-from lhmc_cli.compiled.team import together
+from lhmc_cli.compiled.team import TILES, together
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.groups import U1
 from lhmc_cli.model.observables import Observable, Term
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.theories.gauge import FLOWED, Gauge
-from lhmc_cli.simulate.kernels.gauge.links import TILES, Torus
+from lhmc_cli.simulate.kernels.gauge.links import Torus
 
 _OF_ACTION = ("plaquette", "energy")
 _DUAL_PLANES = [(0, 1), (2, 3), (0, 2), (3, 1), (0, 3), (1, 2)]  # in pairs, of even order

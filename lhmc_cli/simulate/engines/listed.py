@@ -9,7 +9,8 @@ import numpy as np
 
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.geometry import Edges
-from lhmc_cli.model.runs import Move, Run, Sweep
+from lhmc_cli.model.observables import Term
+from lhmc_cli.model.runs import WOLFF, Move, Run, Sweep
 from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
 from lhmc_cli.simulate.engines.rules import Prepared
 from lhmc_cli.simulate.jobs import State
@@ -21,6 +22,7 @@ from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.kernels.spins import Sphere
 from lhmc_cli.simulate.kernels.steps import KEYS, Meters, Moves
 from lhmc_cli.simulate.kernels.updates import Gaussian
+from lhmc_cli.simulate.kernels.wolff import STOCK, Singles
 from lhmc_cli.simulate.measure import Recorded, Sums
 
 _NO_BONDS = no_bonds()
@@ -125,6 +127,32 @@ class Listed:
             edges = edges._replace(weight=factor * edges.weight)
         return bonds_of(edges, source, self.place, run.geometry.gridded)
 
+    @cached_property
+    def _singles(self) -> Singles:
+        run, volume = self.run, len(self.place)
+        edges = _permuted(run.geometry.edges(run.lattice), self.order, self.place)
+        stock = STOCK + int(np.diff(edges.start).max()) // LANES * LANES
+        return Singles(
+            0,
+            aligned(run.components),
+            self.rule.stride if isinstance(self.rule, Sphere) else 0,
+            edges.start,
+            edges.neighbour,
+            4 * run.theory.edge_weight * edges.weight,
+            run.source.values(volume)[self.order] if run.source else np.zeros(0),
+            np.zeros(volume, np.int32),
+            np.zeros(volume + 1, np.int32),
+            np.zeros(volume + 1),
+            aligned(stock),
+        )
+
+    def _clusters(self, run: Run) -> Bonds | Singles | None:
+        if run.clusters == WOLFF:
+            return self._singles._replace(clusters=run.singles)
+        if run.clusters:
+            return self._bonds
+        return _NO_BONDS if run.interacting else None
+
     def _blank(self, planes: int) -> np.ndarray:
         volume = len(self.place)
         if isinstance(self.rule, Sphere) and planes > 1:
@@ -168,7 +196,6 @@ class Listed:
         """With a ``span`` a step is only so many of the moves, to look within the run's own."""
         planes, generators = run.components, state.generators.copy()
         field = self._laid_out(state.fields.T.reshape(len(self.place), -1), planes)
-        bonds = self._bonds if run.clusters else _NO_BONDS if run.interacting else None
         keys = [*KEYS, *self.sums.shifts, *self.sums.probes]
         slices = run.lattice.shape[-1] * ("slices" in self.sums.names)
         records = np.zeros((steps, planes, len(keys) + slices, self.chains))
@@ -176,7 +203,7 @@ class Listed:
         kernel.take_steps(
             self.plan,
             self.rule,
-            bonds,
+            self._clusters(run),
             field,
             generators,
             _moves(run.moves),
@@ -188,6 +215,7 @@ class Listed:
         out = records.swapaxes(1, 2).reshape(steps, len(keys) + slices, planes * self.chains)
         recorded = {key: out[:, i] for i, key in enumerate(keys)}
         recorded["rejected"] = recorded["rejected"][:, : self.chains]
+        recorded[Term("flipped")] = recorded["flipped"][:, : self.chains]
         if slices:
             recorded["slices"] = out[:, len(keys) :].swapaxes(1, 2)
         if len(snapshots):

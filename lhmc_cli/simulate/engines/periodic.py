@@ -1,14 +1,17 @@
 """The free field on a periodic lattice, where every site has the same stencil."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 
+from lhmc_cli.compiled.team import TILES, together
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.engines.layout import Layout, sweep_plan
-from lhmc_cli.simulate.jobs import State
+from lhmc_cli.simulate.engines.strips import strips_of
+from lhmc_cli.simulate.jobs import State, shares_threads
+from lhmc_cli.simulate.kernels import strips
 from lhmc_cli.simulate.kernels.chain import Meters, advance
 from lhmc_cli.simulate.measure import Recorded, Sums
 
@@ -18,6 +21,7 @@ class Periodic:
         self.sums = sums
         self.layout = layout = Layout.of(run, chains)
         self.plan = sweep_plan(run, layout)
+        self.strips = cache(partial(strips_of, layout))
         self.spare = aligned(layout.rows * run.scheme.randomised, layout.stride)
         # Each bond is a key, a displacement, and whether it is summed as a squared difference.
         d, rows = run.lattice.d, layout.rows
@@ -51,18 +55,19 @@ class Periodic:
         T = run.lattice.shape[-1]
         rows = layout.rows if "fields" in names else T if layout.lanes else layout.parts
         snapshots = np.zeros((steps * bool(names & {"fields", "slices"}), rows, layout.stride))
-        moved = advance(
-            self.plan,
-            field,
-            field.reshape(-1),
-            self.spare,
-            generators,
-            np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas]),
-            run.every,
-            self.meters,
-            out if layout.lanes else out.reshape(steps, -1),
-            snapshots,
-        )
+        hops = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
+        work, moved = (hops, run.every, self.meters), False
+        if shares_threads(run) and not layout.lanes:
+            plan, tiles = self.strips(threads), np.zeros((steps, TILES, len(self.keys)))
+            states = np.tile(generators, (len(plan.noise), 1, 1))
+            together(
+                len(states), strips.advance, self.plan, plan, field, states, *work, tiles, snapshots
+            )
+            out, generators = tiles.sum(axis=1)[..., None], states[0]
+        else:
+            arrays = field, field.reshape(-1), self.spare, generators
+            sums = out if layout.lanes else out.reshape(steps, -1)
+            moved = advance(self.plan, *arrays, *work, sums, snapshots)
         recorded = {key: out[:, i] for i, key in enumerate(self.keys)}
         recorded["rejected"] = np.zeros_like(recorded["sum"])
         if "edges" in names:
@@ -71,5 +76,5 @@ class Periodic:
             recorded["fields"] = kept = layout.unpack(snapshots)
             if "slices" in names:
                 recorded["slices"] = kept.reshape(*kept.shape[:2], -1, T).sum(axis=2)
-        fields = layout.unpack(self.spare if moved else field).copy()
+        fields = np.ascontiguousarray(layout.unpack(self.spare.copy() if moved else field))
         return State(state.done + steps, fields, generators), recorded

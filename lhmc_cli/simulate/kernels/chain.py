@@ -63,9 +63,11 @@ def _choose_sweep(plan, field, flat, state, weights):  # type: ignore[no-untyped
     if kind in (Ordered, Random):
         by_site = sites.in_order if kind is Ordered else sites.at_random
         return lambda plan, field, flat, state, weights: by_site(plan, flat, state, weights)
-    by_row = {Lex: rows.lex, RandomLex: rows.lex, EvenOdd: rows.even_odd}
-    sweep = by_row.get(kind, sites.in_order)
-    return lambda plan, field, flat, state, weights: sweep(plan, field, state, weights)
+    if colours := {Lex: 1, RandomLex: 1, EvenOdd: 2}.get(kind):
+        return lambda plan, field, flat, state, weights: rows.sweep(
+            plan, field, state, weights, colours
+        )
+    return lambda plan, field, flat, state, weights: sites.in_order(plan, field, state, weights)
 
 
 @piece
@@ -101,14 +103,15 @@ def _record(out: np.ndarray, k: int, total: Real) -> None:
 
 
 @piece
-def _bond(field: np.ndarray, meters: Meters, b: int) -> Real:
+def bond(field: np.ndarray, meters: Meters, b: int, start: int, stop: int) -> Real:
+    """Over these rows, of which the first is even."""
     count, stride = field.shape
     difference, total = meters.bond_differences[b], splat(0.0)
     how, then = (
         rows.rotation(meters.bond_shifts[b, 0], meters.n),
         rows.rotation(meters.bond_shifts[b, 1], meters.n),
     )
-    for row in range(count):
+    for row in range(start, stop):
         base = peek(meters.bond_rows, b * count + row)
         for j in range(0, stride, LANES):
             here = load(field, row * stride + j)
@@ -121,7 +124,7 @@ def _bond(field: np.ndarray, meters: Meters, b: int) -> Real:
 
 
 @piece
-def _fold(field: np.ndarray, rows: np.ndarray) -> None:
+def fold(field: np.ndarray, rows: np.ndarray) -> None:
     """Add the field into these rows, over and over. With as many as it has, that is a copy."""
     for start in range(0, field.size, rows.size):
         for i in range(0, rows.size, LANES):
@@ -154,7 +157,7 @@ def advance(
                 _sweep(plan, field, flat, state, Hops(weights[w, 0], weights[w, 1], weights[w, 2]))
         _record(out[step], 0, field_sum(field))
         for b in range(bonds):
-            _record(out[step], 1 + b, _bond(field, meters, b))
+            _record(out[step], 1 + b, bond(field, meters, b, 0, len(field)))
         for k in range(probes + 1):
             last = step == len(out) - 1
             if k == meters.fixed_from and (k < probes or len(snapshots) or last):
@@ -164,5 +167,5 @@ def advance(
         if meters.fourth:
             _record(out[step], 1 + bonds + probes, power_sum(field, 4))
         if len(snapshots):
-            _fold(field, snapshots[step])
+            fold(field, snapshots[step])
     return field.ctypes.data != home

@@ -135,21 +135,42 @@ def on_circle(radius: Real, word: Word) -> tuple[Real, Real]:
 
 
 @piece
-def normals(state: np.ndarray, out: np.ndarray, count: int) -> None:
-    """Fill out up to count, rounded up to 16. Position i comes from lane i mod 8.
+def skipped(s: Generator, words: int) -> Generator:
+    for _ in range(words):
+        s = xoshiro(s)[1]
+    return s
+
+
+@piece
+def pairs(count: int) -> int:
+    """Of words, that so many normals use up."""
+    return (count + 2 * LANES - 1) // (2 * LANES)
+
+
+@piece
+def some_normals(s: Generator, out: np.ndarray, count: int, first: int, stop: int) -> Generator:
+    """Those of ``normals`` from ``first``, a multiple of 16, up to ``stop``.
 
     Two short loops, because one long one is more than the processor can overlap.
     """
-    s = open_state(state)
-    for i in range(0, count, 2 * LANES):
+    before, after = pairs(first), pairs(count) - pairs(stop)
+    s = skipped(s, before)
+    for i in range(first, stop, 2 * LANES):
         word, s = xoshiro(s)
         store(out, i, radius_squared(word))
-    for i in range(0, count, 2 * LANES):
+    s = skipped(s, after + before)
+    for i in range(first, stop, 2 * LANES):
         word, s = xoshiro(s)
         cosine, sine = on_circle(sqrt(load(out, i)), word)
         store(out, i, cosine)
         store(out, i + LANES, sine)
-    close_state(state, s)
+    return skipped(s, after)
+
+
+@piece
+def normals(state: np.ndarray, out: np.ndarray, count: int) -> None:
+    """Fill out up to count, rounded up to 16. Position i comes from lane i mod 8."""
+    close_state(state, some_normals(open_state(state), out, count, 0, count))
 
 
 @piece

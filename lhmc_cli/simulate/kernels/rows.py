@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lhmc_cli.compiled.cache import piece
+from lhmc_cli.compiled.cache import by_type, piece
 from lhmc_cli.compiled.vectors import (
     LANES,
     Real,
@@ -57,63 +57,74 @@ def _ends(n: int) -> tuple[int, Real, Real]:
     return tail, real, where_less(ramp(), n - tail - 1, 0.0, real)
 
 
+class Piece(NamedTuple):
+    """The sites of a row from ``first`` up to ``stop``. Their noise is from ``drawn`` on."""
+
+    row: int
+    first: int
+    stop: int
+    noise: np.ndarray
+    drawn: int
+
+
 @piece
-def lex(plan: Lex | RandomLex, field: np.ndarray, state: np.ndarray, weights: Hops) -> None:
+def lex_row(plan: Lex | RandomLex, field: np.ndarray, weights: Hops, at: Piece, _: int) -> None:
     """All that a site needs is known in advance but its left neighbour: a linear recurrence."""
     keep, hop, kick = weights
-    n, noise = plan.n, plan.noise
-    rows, stride = field.shape
-    tail, real, last = _ends(n)
+    row, start, stop, noise, drawn = at
+    base, (tail, real, last) = row * field.shape[1], _ends(plan.n)
     powers = _scan(where_less(ramp(), 1.0, hop, 0.0), hop)  # hop, hop², … hop⁸
     eighth, wrap = _last(powers, powers), hop * last
-    group = max(1, BLOCK // n)
-    for start in range(0, rows, group):
-        stop = min(start + group, rows)
-        normals(state, noise, (stop - start) * n)
-        for row in range(start, stop):
-            base, drawn = row * stride, (row - start) * n
-            carry, here = splat(peek(field, base + n - 1)), load(field, base)
-            for j in range(0, tail, LANES):
-                ahead = load(field, base + j + LANES)
-                own = fma(keep, here, kick * load(noise, drawn + j))
-                y = _scan(fma(hop, _across(plan, field, row, j, _right(here, ahead)), own), hop)
-                store(field, base + j, fma(powers, carry, y))
-                carry, here = fma(eighth, carry, _last(y, y)), ahead
-            own = fma(keep, here, kick * load(noise, drawn + tail))
-            y = _scan(fma(hop, _across(plan, field, row, tail, _right(here, 0.0)), own), hop)
-            y = fma(powers, carry, y) * real
-            # The last site's right neighbour is the first, which has its new value.
-            store(field, base + tail, fma(wrap, peek(field, base) if tail else first(y), y))
+    carry, here = splat(peek(field, base + (start or plan.n) - 1)), load(field, base + start)
+    for j in range(start, min(stop, tail), LANES):
+        ahead = load(field, base + j + LANES)
+        own = fma(keep, here, kick * load(noise, drawn + j))
+        y = _scan(fma(hop, _across(plan, field, row, j, _right(here, ahead)), own), hop)
+        store(field, base + j, fma(powers, carry, y))
+        carry, here = fma(eighth, carry, _last(y, y)), ahead
+    if stop == plan.n:
+        own = fma(keep, here, kick * load(noise, drawn + tail))
+        y = _scan(fma(hop, _across(plan, field, row, tail, _right(here, 0.0)), own), hop)
+        y = fma(powers, carry, y) * real
+        # The last site's right neighbour is the first, which has its new value.
+        store(field, base + tail, fma(wrap, peek(field, base) if tail else first(y), y))
 
 
 @piece
-def even_odd(plan: EvenOdd, field: np.ndarray, state: np.ndarray, weights: Hops) -> None:
-    """Here each lattice row is stored as two: its sites at even x, then those at odd x."""
+def even_odd_row(plan: EvenOdd, field: np.ndarray, weights: Hops, at: Piece, colour: int) -> None:
+    """Always a whole row, which is stored as two: its sites at even x, then those at odd x."""
     keep, hop, kick = weights
-    n, noise = plan.n, plan.noise
-    rows, stride = field.shape[0] // 2, field.shape[1]
-    tail, real, last = _ends(n)
-    opening, group = where_less(ramp(), 1.0, 1.0, 0.0), max(1, BLOCK // n)
-    for colour in range(2):
+    row, stride, (tail, real, last) = at.row, field.shape[1], _ends(plan.n)
+    odd = peek(plan.parity, row) ^ colour
+    base, other = (2 * row + odd) * stride, (2 * row + 1 - odd) * stride
+    # One neighbour in the row has the same index, and the other the next or last.
+    edge, lane = (tail, last) if odd else (0, where_less(ramp(), 1.0, 1.0, 0.0))
+    wrapped = peek(field, other if odd else other + plan.n - 1)
+    for j in range(0, tail + 1, LANES):
+        side = load(field, other + j + 2 * odd - 1)
+        if j == edge:
+            side = where_less(0.0, lane, wrapped, side)
+        force = _across(plan, field, row, odd * stride + j, side + load(field, other + j))
+        own = fma(keep, load(field, base + j), kick * load(at.noise, at.drawn + j))
+        new = fma(hop, force, own)
+        store(field, base + j, new * real if j == tail else new)
+
+
+@by_type({Lex: lex_row, RandomLex: lex_row, EvenOdd: even_odd_row})
+def update_row(plan: Rows, field: np.ndarray, weights: Hops, at: Piece, colour: int) -> None:
+    raise NotImplementedError("compiled only")
+
+
+@piece
+def sweep(plan: Rows, field: np.ndarray, state: np.ndarray, weights: Hops, colours: int) -> None:
+    n, rows, group = plan.n, len(field) // colours, max(1, BLOCK // plan.n)
+    for colour in range(colours):
         for start in range(0, rows, group):
             stop = min(start + group, rows)
-            normals(state, noise, (stop - start) * n)
+            normals(state, plan.noise, (stop - start) * n)
             for row in range(start, stop):
-                odd, drawn = peek(plan.parity, row) ^ colour, (row - start) * n
-                base, other = (2 * row + odd) * stride, (2 * row + 1 - odd) * stride
-                # One neighbour in the row has the same index, and the other the next or last.
-                edge, lane = (tail, last) if odd else (0, opening)
-                wrapped = peek(field, other if odd else other + n - 1)
-                for j in range(0, tail + 1, LANES):
-                    side = load(field, other + j + 2 * odd - 1)
-                    if j == edge:
-                        side = where_less(0.0, lane, wrapped, side)
-                    force = _across(
-                        plan, field, row, odd * stride + j, side + load(field, other + j)
-                    )
-                    own = fma(keep, load(field, base + j), kick * load(noise, drawn + j))
-                    new = fma(hop, force, own)
-                    store(field, base + j, new * real if j == tail else new)
+                at = Piece(row, 0, n, plan.noise, (row - start) * n)
+                update_row(plan, field, weights, at, colour)
 
 
 class Rotation(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lhmc_cli.compiled.cache import kernel, piece
+from lhmc_cli.compiled.cache import by_type, kernel, piece
 from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, peek, put, splat, store
 from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
 from lhmc_cli.simulate.kernels.listed import Rule, Sweep, by_rule, swept
@@ -12,9 +12,10 @@ from lhmc_cli.simulate.kernels.plans import Plan, differences
 from lhmc_cli.simulate.kernels.spins import Sphere, flip_spins
 from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
 from lhmc_cli.simulate.kernels.updates import Weights
+from lhmc_cli.simulate.kernels.wolff import Singles, flip_singles
 
-KEYS = ("rejected", "sum", "square", "fourth", "edges")
-_REJECTED, _SUM, _SQUARE, _FOURTH, _LINKS, _FIRST_SHIFT = range(len(KEYS) + 1)
+KEYS = ("rejected", "flipped", "sum", "square", "fourth", "edges")
+_REJECTED, _FLIPPED, _SUM, _SQUARE, _FOURTH, _LINKS, _FIRST_SHIFT = range(len(KEYS) + 1)
 FORWARD, BACKWARD, CLUSTERS = range(3)
 
 
@@ -96,7 +97,24 @@ def _flip_scalars(rule: Rule, bonds: Bonds, field: np.ndarray, state: np.ndarray
 
 
 @by_rule(_flip_scalars, flip_spins)
-def _flip(rule: Rule, bonds: Bonds, field: np.ndarray, state: np.ndarray) -> None:
+def _flip_all(rule: Rule, bonds: Bonds, field: np.ndarray, state: np.ndarray) -> None:
+    raise NotImplementedError("compiled only")
+
+
+@piece
+def _swendsen_wang(bonds: Bonds, rule: Rule, field: np.ndarray, state: np.ndarray) -> int:
+    _flip_all(rule, bonds, field, state)
+    return len(bonds.place)
+
+
+@piece
+def _wolff(singles: Singles, rule: Rule, field: np.ndarray, state: np.ndarray) -> int:
+    return flip_singles(singles, field, state)
+
+
+@by_type({Bonds: _swendsen_wang, Singles: _wolff})
+def _flip(bonds: Bonds | Singles, rule: Rule, field: np.ndarray, state: np.ndarray) -> int:
+    """How many sites were in the clusters."""
     raise NotImplementedError("compiled only")
 
 
@@ -104,7 +122,7 @@ def _flip(rule: Rule, bonds: Bonds, field: np.ndarray, state: np.ndarray) -> Non
 def take_steps(
     plan: Plan,
     rule: Rule,
-    bonds: Bonds | None,
+    bonds: Bonds | Singles | None,
     field: np.ndarray,
     state: np.ndarray,
     moves: Moves,
@@ -125,7 +143,7 @@ def take_steps(
                 sweep = Sweep(weights, moves.kind[m] == FORWARD)
                 _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
             elif bonds is not None:
-                _flip(rule, bonds, field, state)
+                put(out[step], _FLIPPED, float(_flip(bonds, rule, field, state)))
         _measure(rule, plan, field, meters, out[step])
         for i in range(0, field.size if len(snapshots) else 0, LANES):
             store(snapshots, step * field.size + i, load(field, i))

@@ -138,7 +138,7 @@ def _frozen(cells: dict, n: int) -> str | None:
     zetas = [to_number(part) for part in str(cells.get("zeta")).split("/")]
     if "scheme" not in cells or not all(zeta is not None and 0 < zeta <= 2 for zeta in zetas):
         return None
-    if "spins" in cells and str(cells.get("clusters")).lower() == "true":
+    if "spins" in cells and str(cells.get("clusters")).lower() in ("true", "wolff"):
         return None  # which change the energy of spins too
     return too_brief(list(filter(None, zetas)), float(cells.get("sweeps") or len(zetas)), n)
 

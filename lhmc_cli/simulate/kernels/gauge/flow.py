@@ -3,7 +3,7 @@
 import numpy as np
 
 from lhmc_cli.compiled.cache import kernel, piece
-from lhmc_cli.compiled.team import Member, meet, share
+from lhmc_cli.compiled.team import TILES, Member, meet, share
 from lhmc_cli.compiled.vectors import lane_sum, splat
 from lhmc_cli.simulate.kernels.gauge.algebra import (
     added,
@@ -18,7 +18,6 @@ from lhmc_cli.simulate.kernels.gauge.algebra import (
     unitary,
 )
 from lhmc_cli.simulate.kernels.gauge.links import (
-    TILES,
     Torus,
     behind,
     here,

@@ -6,10 +6,9 @@ import numpy as np
 
 from lhmc_cli.compiled.cache import piece
 from lhmc_cli.compiled.formulas import load_all, patch_all, store_all
+from lhmc_cli.compiled.team import TILES
 from lhmc_cli.compiled.vectors import LANES, Mask, Real, peek, prefetch, ramp, where_less
 from lhmc_cli.simulate.kernels.gauge.algebra import U1, Link, dagger, plus, times, zeros
-
-TILES = 64  # partial sums, whose number must not depend on that of the threads
 
 
 class Torus(NamedTuple):

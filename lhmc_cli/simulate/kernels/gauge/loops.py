@@ -3,11 +3,10 @@
 import numpy as np
 
 from lhmc_cli.compiled.cache import kernel
-from lhmc_cli.compiled.team import Member, meet, share
+from lhmc_cli.compiled.team import TILES, Member, meet, share
 from lhmc_cli.compiled.vectors import lane_sum, splat
 from lhmc_cli.simulate.kernels.gauge.algebra import dagger, deficit, imaginary, scaled, times
 from lhmc_cli.simulate.kernels.gauge.links import (
-    TILES,
     Torus,
     ahead,
     behind,

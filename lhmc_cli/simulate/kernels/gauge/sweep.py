@@ -6,11 +6,10 @@ import numpy as np
 
 from lhmc_cli.compiled.cache import kernel, piece
 from lhmc_cli.compiled.formulas import store_all
-from lhmc_cli.compiled.team import Member, Tasks, begin, finish, meet, share
+from lhmc_cli.compiled.team import TILES, Member, Tasks, begin, finish, meet, share
 from lhmc_cli.compiled.vectors import LANES, lane_sum, peek, prefetch, splat
 from lhmc_cli.simulate.kernels.gauge.algebra import SU3, Link, deficit, product, unitary
 from lhmc_cli.simulate.kernels.gauge.links import (
-    TILES,
     Torus,
     here,
     of_sites,

@@ -1,0 +1,40 @@
+"""One chain of the free field on several threads."""
+
+import numpy as np
+import pytest
+
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import jobs
+from lhmc_cli.simulate.jobs import Job
+from lhmc_cli.simulate.start import first_state
+from lhmc_cli.simulate.stepper import step
+from tests.tools import call
+
+
+@pytest.mark.parametrize(
+    ("scheme", "L"),
+    [("lex", L) for L in ("131x1291", "5x40001", "37x59x83", "7x11x45x53")]
+    + [("even-odd", L) for L in ("134x1290", "2000x90", "38x58x82", "6x10x46x62")],
+)
+def test_threads_give_the_field_of_the_plain_sweep(scheme, L, monkeypatch):
+    run = make_run(L=L, m=0.3, scheme=scheme, zeta="1.7/0.9")
+    shift = "/".join("1" * run.lattice.d)
+    names = ["mag", "energy", "phi4", "stag", f"corr:{shift}", f"mode:{shift}", "slice:1"]
+    job = Job(run, tuple(map(run.observable, names)), range(1), 1, "hot", 0, 3)
+    start = first_state(job)
+    assert jobs.shares_threads(run)
+    shared = [step(job, start, 3, threads) for threads in (1, 2, 5)]
+    monkeypatch.setattr(jobs, "_THREADED_SITES", np.inf)
+    plain, values = step(job, start, 3)
+    for state, own in shared:
+        assert np.array_equal(state.fields, plain.fields)
+        assert np.array_equal(state.generators, plain.generators)
+        assert np.array_equal(own, shared[0][1])
+        np.testing.assert_allclose(own, values, rtol=1e-9, atol=1e-9)
+
+
+def test_idle_cores_are_pointed_out(monkeypatch):
+    monkeypatch.setattr("lhmc_cli.simulate.schedule.available_cores", lambda: 4)
+    line = "lhmc-simulate -d 2 -L 512 -m 1 -n 1e6 -j 4 --max-time 1"
+    assert "1 of 4 cores" in call(f"{line} -s random-lex").err
+    assert "cores" not in call(line).err
