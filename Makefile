@@ -46,6 +46,7 @@ verify: $(VENV)/tools
 	$(BIN)/python -m tests.claims.paper
 	$(BIN)/python -m tests.claims.phi4
 	$(BIN)/python -m tests.claims.spins
+	$(BIN)/python -m tests.claims.gauge
 	$(BIN)/python -m tests.claims.defaults
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.fits
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.spectra

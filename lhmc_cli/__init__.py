@@ -8,4 +8,4 @@ The rest is internal.
 from lhmc_cli.errors import LhmcError, Refused
 
 __all__ = ["LhmcError", "Refused", "__version__"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -22,8 +22,8 @@ from lhmc_cli.tables import sources
 from lhmc_cli.tables.runs import fields, requests
 
 EXAMPLES = [
-    "lhmc-measure field.npz -o plaquette,flow:0.5:2:0.5",
-    "lhmc-measure ensemble/*.nersc -o polyakov,charge:1 | lhmc-acf",
+    "lhmc-simulate --gauge su3 -d 4 -L 4 --beta 6 -n 99 --save-every 3 --save-field c.nersc",
+    "lhmc-measure c.*.nersc -o plaquette,flow:0.5:1:0.5,charge:1 | lhmc-acf",
 ]
 _PLACES = ("file", "chain", "sweep")
 

@@ -50,7 +50,9 @@ def together(size: int, kernel: Callable[..., Any], *arguments: Any) -> Any:
     """Run the kernel once for each member, which is its first argument."""
     progress = np.zeros((size + 1) * _APART, np.int64)
     members = [Member(rank, size, progress) for rank in range(size)]
-    threads = [threading.Thread(target=kernel, args=(own, *arguments)) for own in members[1:]]
+    threads = [
+        threading.Thread(target=kernel, args=(own, *arguments), daemon=True) for own in members[1:]
+    ]
     for thread in threads:
         thread.start()
     result = kernel(members[0], *arguments)

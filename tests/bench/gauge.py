@@ -1,6 +1,5 @@
 """The cost of a link's update in d = 4, in site updates of the free field on 256²."""
 
-import sys
 from functools import partial
 
 import numba
@@ -24,12 +23,12 @@ def steps(group, L, zeta, observables=(), threads=1):
     beta, _, nanoseconds = GROUPS[group]
     warm, run = (make_run(gauge=group, beta=beta, d=4, L=L, zeta=own) for own in ("1", zeta))
     job = Job(run, tuple(map(run.observable, observables)), range(1), 1, "cold", 0, 0)
-    state = Engine(warm, 1, ()).advance(warm, first_state(job), 3, 2)[0]
-    n = max(20 // run.sweeps, int(SECONDS * 1e9 / nanoseconds / run.updates))
+    state = Engine(warm, 1, ()).advance(warm, first_state(job), 1, 2)[0]
+    n = max(20 // run.sweeps, int(SECONDS * 1e9 / nanoseconds / run.updates / run.sweeps))
     n = 1 if any("flow" in own for own in observables) else n
     work = partial(Engine(run, 1, job.observables).advance, run, state, n, threads)
-    work()
-    return work, n * run.updates
+    work.func(run, state, 1, threads)
+    return work, n * run.updates * run.sweeps
 
 
 def free():
@@ -109,37 +108,32 @@ def plain(N, L=16):
 
 def updates(unit):
     for N, (group, (_, operations, _)) in enumerate(GROUPS.items(), 1):
-        ours = [paired(steps(group, 16, zeta), unit, 7)[2] for zeta in ("2", "1")]
+        ours = [paired(steps(group, 16, zeta), unit, 5)[2] for zeta in ("2", "1")]
         limit = paired(peak(), unit, 5)[2] * operations
         yield group, *ours, paired(plain(N), unit, 3)[2], limit
+
+
+def flow_step(group):
+    """Nanoseconds for each link, from the difference of a long flow and one of a single step."""
+    long, short = (steps(group, 16, "2", [f"flow:{time}"]) for time in (0.25, 0.01))
+    first, second, _ = paired(long, short, 2)
+    return (first - second) / len(list(flow_grid(0.25)))
 
 
 def ratios():
     for group in GROUPS:
         usual, reflection = steps(group, 16, "4x2/1"), steps(group, 16, "2")
-        sizes = [paired(steps(group, L, "2"), reflection, 3)[2] for L in (8, 32)]
-        two = paired(usual, steps(group, 16, "4x2/1", threads=2), 5)[2]
-        eight = paired(usual, steps(group, 16, "4x2/1", threads=8), 3)[2]
-        plaquette = paired(steps(group, 16, "2", ["plaquette"]), reflection, 5)[2] - 1
-        short, long = (steps(group, 16, "2", [f"flow:{time}"]) for time in (0.015, 0.5))
-        first, second, _ = paired(long, short, 2)
-        more = len(list(flow_grid(0.5)))
-        yield (
-            group,
-            *sizes,
-            two,
-            eight,
-            plaquette,
-            (first - second) / more / paired(reflection, short, 2)[0],
-        )
+        small, own, _ = paired(steps(group, 8, "2"), reflection, 3)
+        large = paired(steps(group, 32, "2"), reflection, 1)[0]
+        two, eight = (paired(usual, steps(group, 16, "4x2/1", threads=n), 3)[2] for n in (2, 8))
+        plaquette = paired(steps(group, 16, "2", ["plaquette"]), reflection, 3)[2] - 1
+        yield group, small / own, large / own, two, eight, plaquette, flow_step(group) / own
 
 
 def main():
     unit = free()
     header = ["Group", "Reflection", "Noisy update", "Plain numba reflection", "Peak, reflection"]
     table(f"On 16⁴. The unit took {paired(unit, unit, 3)[0]:.2f} ns.", header, updates(unit))
-    if "--quick" in sys.argv:
-        return
     header = ["Group", "8⁴", "32⁴", "2 threads", "8 threads", "Plaquette", "Step of the flow"]
     table("Costs over that of a reflection sweep on 16⁴, and gains of threads", header, ratios())
     line = "lhmc-simulate --gauge su3 -d 4 --beta 6 -n 2 --start cold -L "

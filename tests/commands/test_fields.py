@@ -117,3 +117,12 @@ def test_a_closed_pipe_does_not_lose_the_field():
     assert "goes on" in run(f"{line} a.npz | head -1").err
     call(f"{line} b.npz")
     assert Path("a.npz").read_bytes() == Path("b.npz").read_bytes()
+
+
+def test_a_fixed_extent_is_no_part_of_the_size_in_a_collapse():
+    points = [(L, x) for L in (8, 12, 16) for x in np.linspace(0.9, 1.1, 9)]
+    for name, shape in [("shapes", "{0}x{0}x2"), ("sides", "{0}")]:
+        rows = (f"{shape.format(L)},{x},{np.tanh((x - 1) * L)},0.01" for L, x in points)
+        Path(name).write_text("\n".join(["L,beta,mean,mean_err", *rows, ""]))
+    fits = (call(f"lhmc-fit {name} --model scaling --x beta") for name in ("shapes", "sides"))
+    assert next(fits).column("value") == pytest.approx(next(fits).column("value"), abs=1e-6)

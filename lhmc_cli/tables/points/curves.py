@@ -1,7 +1,7 @@
 """The rows of result tables that make one curve: what lhmc-fit fits and lhmc-plot draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,14 +25,21 @@ class Curve:
     def abscissa(self, name: str) -> np.ndarray:
         return np.concatenate([abscissa(table, name, rows) for table, rows in self.parts])
 
+    def sizes(self, name: str) -> np.ndarray:
+        """For a collapse, in which an extent that never changes, as of time, is no size."""
+        cells = {table.cell(name, row).lower() for table, rows in self.parts for row in rows}
+        extents = zip(*(cell.split("x") for cell in cells), strict=False)
+        fixed = {axis for axis, own in enumerate(extents) if len(set(own)) == 1 < len(cells)}
+        return np.concatenate([abscissa(table, name, rows, fixed) for table, rows in self.parts])
+
     def where(self, keep: np.ndarray) -> "Curve":
         masks = np.split(keep, np.cumsum([len(rows) for _, rows in self.parts])[:-1])
         parts = zip(self.parts, masks, strict=True)
         return Curve(self.cells, [(table, rows[mask]) for (table, rows), mask in parts])
 
 
-def abscissa(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
-    """Numbers, of which L may be inf or a shape; a shape counts as its geometric mean."""
+def abscissa(table: Table, name: str, rows: np.ndarray, fixed: Container[int] = ()) -> np.ndarray:
+    """Numbers, or for L inf or a shape: the geometric mean of the extents not ``fixed``."""
     if table.pick(name) != table.find("L"):
         return table.numbers(name, rows)
     values = table.floats(name, rows)
@@ -42,8 +49,10 @@ def abscissa(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
         ]
         if not math.prod(sides) > 0:
             raise table.fault(name, rows[i], "is not a lattice size")
+        sides = [side for axis, side in enumerate(sides) if axis not in fixed] or sides
         values[i] = math.prod(sides) ** (1 / len(sides))
-        feedback.note("a shape's L is taken as the geometric mean of its extents")
+        which = "the extents that change" if fixed else "its extents"
+        feedback.note(f"a shape's L is taken as the geometric mean of {which}")
     return values
 
 

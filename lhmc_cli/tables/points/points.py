@@ -174,7 +174,7 @@ class Points(Data):
             raise LhmcError("one of the curves has no point within --range; widen it")
         columns = {name: joined.abscissa(name) for name in axes.variables}
         if axes.size:
-            columns[SIZE] = joined.abscissa(axes.size)
+            columns[SIZE] = joined.sizes(axes.size)
         limits = [_limit(group, axes) for group in groups]
         found = cls(x, joined.numbers(axes.y), _noise(joined, axes), curve, columns, limits)
         return found.take(np.lexsort([x, curve]))
