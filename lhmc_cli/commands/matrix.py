@@ -87,7 +87,9 @@ def command(
         widest = max((list(block) for block in blocks), key=len)
         target.write(Output([*names, *widest[widest.index("matrix") :]], blocks))
     else:
-        names += ["matrix", "row", "col", "value", *["imag"] * (basis == "momentum")]
+        names += ["matrix", "row", "col", "value"]
+        if basis == "momentum":
+            names.append("imag")
         target.write(Output(names, entry_rows(rows, runs, chosen, basis)))
 
 
@@ -98,7 +100,7 @@ def _pieces(run: Run, piece: str | None, dense: bool, basis: str) -> list[str]:
         wanted = dense or basis == "momentum" or run.lattice.volume <= pieces.DEFAULT_DENSE
         if wanted and not dense and run.lattice.volume > pieces.DEFAULT_DENSE:
             raise Refused("past 1024 sites the momentum basis needs --dense, as it is not sparse")
-        return ["update"] * wanted
+        return ["update"] if wanted else []
     known = {name.lower(): name for name in pieces.PIECES} | {"m": "update", "p": "update"}
     for name in piece.lower().split(","):
         if name not in known:

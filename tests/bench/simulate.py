@@ -148,6 +148,13 @@ def ratios(folder):
             gain,
         )
         yield "the machine's own ratio meanwhile: two bare noise loops", bare
+    for scheme, d, L in [("lex", 2, 2048), ("even-odd", 2, 2048), ("lex", 3, 128), ("lex", 4, 32)]:
+        line = f"lhmc-simulate -s {scheme} -d {d} -L {L} -m 0.5 -n {2**32 // L**d} --seed 1 -j"
+        times = commands({j: f"{line} {j}" for j in (1, 2)})
+        yield (
+            f"two threads over one, a whole {scheme} command on {L}^{d}",
+            times[1][0] / times[2][0],
+        )
     line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
     works = {count: partial(command, f"{line} {count}") for count in (1, n)}
     job = make_jobs(

@@ -88,7 +88,7 @@ class Listed:
         diagonal = edges.diagonal
         del edges
         diagonal += run.m2
-        lanes = (LANES,) * (chains > 1)
+        lanes = (LANES,) if chains > 1 else ()
         local = Local(
             _copied(1 / np.sqrt(diagonal) if scale is None else scale),
             diagonal,
@@ -197,9 +197,9 @@ class Listed:
         planes, generators = run.components, state.generators.copy()
         field = self._laid_out(state.fields.T.reshape(len(self.place), -1), planes)
         keys = [*KEYS, *self.sums.shifts, *self.sums.probes]
-        slices = run.lattice.shape[-1] * ("slices" in self.sums.names)
+        slices = run.lattice.shape[-1] if "slices" in self.sums.names else 0
         records = np.zeros((steps, planes, len(keys) + slices, self.chains))
-        snapshots = np.empty((steps * ("fields" in self.sums.names), *field.shape))
+        snapshots = np.empty((steps if "fields" in self.sums.names else 0, *field.shape))
         kernel.take_steps(
             self.plan,
             self.rule,
@@ -209,7 +209,7 @@ class Listed:
             _moves(run.moves),
             span or run.every * len(run.moves),
             self.meters,
-            records.reshape(steps, -1, *[LANES] * (self.chains > 1)),
+            records.reshape(steps, -1, LANES) if self.chains > 1 else records.reshape(steps, -1),
             snapshots,
         )
         out = records.swapaxes(1, 2).reshape(steps, len(keys) + slices, planes * self.chains)

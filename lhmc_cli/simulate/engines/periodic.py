@@ -54,7 +54,7 @@ class Periodic:
         out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))
         T = run.lattice.shape[-1]
         rows = layout.rows if "fields" in names else T if layout.lanes else layout.parts
-        snapshots = np.zeros((steps * bool(names & {"fields", "slices"}), rows, layout.stride))
+        snapshots = np.zeros((steps if names & {"fields", "slices"} else 0, rows, layout.stride))
         hops = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
         work, moved = (hops, run.every, self.meters), False
         if shares_threads(run) and not layout.lanes:
