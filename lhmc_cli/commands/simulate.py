@@ -19,7 +19,7 @@ from lhmc_cli.commands import inputs
 from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
-from lhmc_cli.machine import available_cores, blas_threads
+from lhmc_cli.machine import allow_memory, available_cores, blas_threads
 from lhmc_cli.model.ranges import count
 from lhmc_cli.model.runs import WOLFF, Run, column_names
 from lhmc_cli.model.tunings import too_brief
@@ -168,6 +168,10 @@ def command(
             [requests.with_best(r, MAX_SECONDS, version > 1, pilots) for r in own]
         )
         work = make_jobs(list(measured), list(measured.values()), seed=seed, start=origin, **counts)
+        if save_field and not save_every:  # the largest field is within its run's own limit
+            sizes = [job.run.size * len(job.chains) for job in work]
+            remedy = "use fewer chains or a smaller L"
+            allow_memory("--save-field", 16.0 * (sum(sizes) - max(sizes)), remedy)
         return prepared(work, pilots, checked=version > 2)
 
     with ExitStack() as stack:

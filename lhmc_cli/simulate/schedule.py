@@ -20,7 +20,7 @@ from lhmc_cli.simulate.store import Store
 LOCAL_UPDATES = 6e7  # site updates in a block: about a tenth of a second
 REMOTE_UPDATES = 1e9  # about a second, to outweigh sending the field
 _SAVE_SECONDS = 0.5
-_IDLE_SECONDS, _LONG_SECONDS = 60, 600
+_LONG_SECONDS = 600
 _POOR = 0.95  # acceptance
 
 
@@ -106,7 +106,7 @@ class Schedule:
         ]
         expected = share * max(sum(seconds) / self.workers, *seconds)
         alone = len(self.jobs) < self.cores and not shares_threads(self.jobs[0].run)
-        if alone and expected > _IDLE_SECONDS:
+        if alone and expected > _LONG_SECONDS:
             feedback.note(
                 f"this uses {len(self.jobs)} of {self.cores} cores; more --chains, each with a "
                 "smaller -n, would use the others"
