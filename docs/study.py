@@ -12,6 +12,8 @@ from scipy.optimize import minimize_scalar
 
 from lhmc_cli.analysis import derive, estimate
 from lhmc_cli.exact import integrated
+from lhmc_cli.exact.results import sum_of
+from lhmc_cli.exact.routes.gauge_integral import of_order
 from lhmc_cli.model import make_run
 from lhmc_cli.model.diagonals import SCHEMES as ORDERS
 from lhmc_cli.model.observables import as_observable
@@ -173,16 +175,20 @@ def flow(radius):
 
 
 def free_gauge_point(scheme, radius):
-    def tau(x):
-        run = make_run(gauge="free", d=3, L="inf", scheme=scheme, zeta=2 - math.exp(x) / radius)
-        return 0.5 + integrated(run, flow(radius))
+    """A coarse rule of quadrature finds ζ. Two finer ones must agree well enough for a picture."""
 
-    best = minimize_scalar(tau, bounds=(-0.7, min(1.5, math.log(radius))), options={"xatol": 0.3})
-    return [{"scheme": scheme, "radius": radius, "tau_int": best.fun}]
+    def tau(x, order=15):
+        run = make_run(gauge="free", d=3, L="inf", scheme=scheme, zeta=2 - math.exp(x) / radius)
+        return 0.5 + sum_of(of_order(run, *run.observable(flow(radius)).terms, order))
+
+    best = minimize_scalar(tau, bounds=(-1.2, min(1.5, math.log(radius))), options={"xatol": 0.3})
+    fine, finer = tau(best.x, 27), tau(best.x, 36)
+    assert math.isclose(fine, finer, rel_tol=0.03), (scheme, radius, fine, finer)
+    return [{"scheme": scheme, "radius": radius, "tau_int": finer}]
 
 
 def links():
-    return [(free_gauge_point, *point) for point in product(ORDERS, [2, 4, 8])]
+    return [(free_gauge_point, *point) for point in product(ORDERS, RADII)]
 
 
 def gauge_point(seed, where, radius, reflections, n):

@@ -20,7 +20,7 @@ def findings():
 def departures(found):
     yield from unlike(found, "docs/gauge.md")
     for scheme, rows in study("links").groupby("scheme"):
-        z = np.log2(rows.tau_int.iloc[-1] / rows.tau_int.iloc[-2])
+        z = np.polyfit(np.log(rows.radius.tail(2)), np.log(rows.tau_int.tail(2)), 1)[0]
         print(f"free, {scheme}: z = {z:.2f}")
         if abs(z - (1 if scheme == "lex" else 2)) > 0.25:
             yield f"the free field under {scheme} has z = {z:.2f}"

@@ -43,6 +43,10 @@ def _rule(run: Run, term: Term, order: int) -> tuple[np.ndarray, np.ndarray]:
     return (r[:, None, None] * faces * box).reshape(-1, d), weights / weights.sum()
 
 
+def of_order(run: Run, term: Term, order: int) -> Summed:
+    return Summed(partial(at_momenta, run, term, *_rule(run, term, order)))
+
+
 class Integral(Covariance):
     method = "gauge-integral"
 
@@ -55,8 +59,7 @@ class Integral(Covariance):
             most = USUAL_BLOCKS if digits >= _LEAST_DIGITS else _MOST_BLOCKS
             if d * _RADIAL * order**d > most or digits >= _MOST_DIGITS:
                 break
-            rule = _rule(self.run, self.term, order)
-            found = find(Summed(partial(at_momenta, self.run, self.term, *rule)))
+            found = find(of_order(self.run, self.term, order))
             if last is not None:
                 change = np.max(np.abs(found - last) / np.maximum(np.abs(found), _SMALL))
                 digits = int(-math.log10(max(change, 10.0**-_MOST_DIGITS)))
