@@ -181,7 +181,9 @@ def free_gauge_point(scheme, radius):
         run = make_run(gauge="free", d=3, L="inf", scheme=scheme, zeta=2 - math.exp(x) / radius)
         return 0.5 + sum_of(of_order(run, *run.observable(flow(radius)).terms, order))
 
-    best = minimize_scalar(tau, bounds=(-1.2, min(1.5, math.log(radius))), options={"xatol": 0.3})
+    least = 0 if scheme == "even-odd" else -1.2  # nearer to ζ = 2, that rule misses a resonance
+    bounds = least, min(1.5, math.log(radius))
+    best = minimize_scalar(tau, bounds=bounds, options={"xatol": 0.3})
     fine, finer = tau(best.x, 27), tau(best.x, 36)
     assert math.isclose(fine, finer, rel_tol=0.03), (scheme, radius, fine, finer)
     return [{"scheme": scheme, "radius": radius, "tau_int": finer}]
