@@ -54,7 +54,13 @@ class TestGroup:
         assert np.abs(U @ slow.dagger(U) - np.eye(U.shape[-1])).max() < 1e-14
         assert U.shape[-1] == 1 or np.abs(np.linalg.det(U) - 1).max() < 1e-14
 
-    @pytest.mark.parametrize("L", ["12x12x12x12", "9x20x13x11", "40x36x38"])
+    @pytest.mark.parametrize(
+        "L",
+        [
+            "12x12x12x12",
+            *(pytest.param(L, marks=pytest.mark.long) for L in ("9x20x13x11", "40x36x38")),
+        ],
+    )
     def test_threads_leave_the_bits_alone(self, group, L):
         for scheme in SCHEMES[:2]:
             run = make_run(gauge=group, beta=3, L=L, zeta="2/1.5", scheme=scheme)
