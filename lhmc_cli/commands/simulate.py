@@ -201,9 +201,8 @@ def command(
         for run in runs:
             zetas = [zeta.value for zeta in run.zetas]
             doubt = too_brief(zetas, run.sweeps, counts["n"] * counts["chains"])
-            if doubt and not (
-                run.theory.fixed_length and run.clusters
-            ):  # which change their energy too
+            flips_energy = run.theory.fixed_length and run.clusters
+            if doubt and not flips_energy:
                 feedback.warn(f"{run}: {doubt}")
         keep = bool(save_field) and not save_every
         schedule = Schedule(

@@ -28,6 +28,11 @@ class Zeta(NamedTuple):
     value: float
     gap: float
 
+    @property
+    def weights(self) -> tuple[float, float, float]:
+        """In eq:d20 for a unit Gaussian: of the old value, of the mean, and of the noise."""
+        return 1 - self.value, self.value, math.sqrt(self.value * self.gap)
+
     @classmethod
     def of(cls, value: float) -> "Zeta":
         return cls(float(value), 2 - float(value))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.model.diagonals import LANES
 from lhmc_cli.model.geometry import check_edges
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import WOLFF, Run
@@ -20,7 +21,6 @@ MAX_CHAINS = 10**6  # over all runs
 WARM_ZETA = Zeta.of(1.9)
 CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
-LANES = 8
 _THREADED_SITES = 2**17
 _LEAST_SWEEPS, _MOST_UPDATES = 100, 1e9  # in a block of a lattice that is shared so
 _LANE_SITES = 4096

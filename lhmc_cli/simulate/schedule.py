@@ -137,7 +137,7 @@ class Schedule:
 
     def _threads(self) -> int:
         """For each job, once there are fewer of them than this machine has cores."""
-        return max(1, self.cores // self.unfinished) if self.unfinished < self.cores else 1
+        return max(1, self.cores // self.unfinished)
 
     def _submit(self, i: int, state: State | None) -> None:
         job = replace(self.jobs[i], origin=()) if state else self.jobs[i]

@@ -69,12 +69,10 @@ def step(job: Job, state: State | None, steps: int, threads: int = 1) -> tuple[S
 
     A block lies wholly within one of the job's phases.
     """
-    run, begin = (
-        job.phase(state.done if state else job.first)[0],
-        state.done if state else job.first,
-    )
+    begin = state.done if state else job.first
+    run = job.phase(begin)[0]
     if begin + steps <= job.discard and run.theory.engine:  # spare it the dear measurements
-        job = replace(job, observables=job.observables[:0])
+        job = replace(job, observables=())
     engine = _engine(job)  # first, so that its tables and the first field do not peak together
     state = state or first_state(job)
     pieces, snapshots, rejected = [], [], 0.0

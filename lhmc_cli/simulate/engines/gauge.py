@@ -1,6 +1,5 @@
 """A gauge field in packs along the diagonal, swept by a team of threads."""
 
-import math
 from collections.abc import Sequence
 from functools import cache
 
@@ -43,8 +42,7 @@ class Engine:
         threads, field = min(threads, self.most_threads), aligned(state.fields.size)
         field[:] = state.fields[0]
         keys = np.tile(state.generators, (threads, 1, 1))
-        weights = np.array([(1 - z.value, z.value, math.sqrt(z.value * z.gap)) for z in run.zetas])
-        weights, scratch = weights.reshape(-1, 3), aligned(threads, SCRATCH)
+        weights, scratch = np.array([zeta.weights for zeta in run.zetas]), aligned(threads, SCRATCH)
         actions = np.zeros((steps if self.meters.needs_action else 0, TILES))
         rejected, stride, values = np.zeros((steps, threads)), 1 if self.meters.terms else steps, []
         fixed = (

@@ -1,6 +1,5 @@
 """Any action on any geometry, from its list of edges."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
@@ -49,9 +48,8 @@ def _moves(moves: Sequence[Move]) -> Moves:
     kinds, weights = [], []
     for move in moves:
         if isinstance(move, Sweep):
-            zeta = move.zeta
             kinds.append(kernel.FORWARD if move.direction > 0 else kernel.BACKWARD)
-            weights.append((1 - zeta.value, zeta.value, math.sqrt(zeta.value * zeta.gap)))
+            weights.append(move.zeta.weights)
         else:
             kinds.append(kernel.CLUSTERS)
             weights.append((0, 0, 0))
