@@ -95,9 +95,11 @@ class _Cache:
 
     @_private_names()
     def load_overload(self, signature: Any, context: Any, *_: Any) -> Any:
+        """Loaded code needs numba's runtime, but not the slow imports of its compiler."""
         from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
 
-        context.refresh()
+        rtsys.initialize(context)
         _check_processor(context.codegen().magic_tuple())
         with suppress(OSError):
             path = self._path(signature, context.codegen())

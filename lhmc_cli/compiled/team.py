@@ -94,12 +94,13 @@ def _give_way(typing: Any) -> Any:
 
 
 @piece
-def _wait(member: Member, other: int, count: int) -> None:
+def _wait(member: Member, other: int, count: int) -> bool:
     looks = 0
     while _acquire(member.progress, (other + 1) * _APART) < count:
         looks += 1
         if looks > _SPINS:
             _give_way()
+    return looks > 0
 
 
 @piece
@@ -109,11 +110,14 @@ def _round(member: Member) -> int:
 
 
 @piece
-def begin(member: Member, tasks: Tasks, task: int) -> None:
+def begin(member: Member, tasks: Tasks, task: int) -> bool:
+    """Whether it had to wait."""
+    waited = False
     for other in range(member.size):
         needed = peek(tasks.needs, task * member.size + other)
         if needed:
-            _wait(member, other, _round(member) + needed)
+            waited |= _wait(member, other, _round(member) + needed)
+    return waited
 
 
 @piece

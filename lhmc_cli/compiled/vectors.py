@@ -324,17 +324,17 @@ def put(typing: Any, field: Any, site: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, field: Any, site: Any) -> Any:
-    """Ask for a site's value to be brought into the cache. It may lie outside the array."""
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a flat position to be brought into the cache. It may lie outside the array."""
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values, _site(field)[1])
+        address = _address(context, builder, signature, values, 1)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(_INDEX, (0, 3, 1))])
         return context.get_dummy_value()
 
-    return types.void(field, site), code
+    return types.void(array, index), code
 
 
 def _selected(builder: Any, mask: Any, yes: Any, no: Any) -> Any:

@@ -83,7 +83,9 @@ class Lattice:
     def eigenvalues(self, mass: float) -> np.ndarray:
         """λ_p of Q = m² − Δ for each momentum."""
         axes = [np.minimum(np.arange(n), n - np.arange(n)) / n for n in self.shape]
-        return mass**2 + reduce(np.add.outer, [4 * np.sin(np.pi * a) ** 2 for a in axes]).ravel()
+        eigenvalues = reduce(np.add.outer, [4 * np.sin(np.pi * a) ** 2 for a in axes]).ravel()
+        eigenvalues += mass**2
+        return eigenvalues
 
 
 def eigenvalue(angles: np.ndarray, mass: float) -> np.ndarray:

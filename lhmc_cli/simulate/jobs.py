@@ -22,7 +22,7 @@ WARM_ZETA = Zeta.of(1.9)
 CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
 _THREADED_SITES = 2**17
-_LEAST_SWEEPS, _MOST_UPDATES = 100, 1e9  # in a block of a lattice that is shared so
+_LEAST_SWEEPS, _MOST_UPDATES = 200, 1e9  # in a block of a lattice that is shared so
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
 

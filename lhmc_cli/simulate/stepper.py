@@ -1,6 +1,7 @@
 """Advance a job by a block of steps. A pure function, so any thread or machine may run it."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from importlib import import_module
 
@@ -27,11 +28,14 @@ def _suits_stencil(run: Run, chains: int) -> bool:
 
 
 def _shared_engine(run: Run, chains: int, observables: tuple[Observable, ...]) -> Engine:
-    from lhmc_cli.simulate.engines.listed import Listed
-    from lhmc_cli.simulate.engines.periodic import Periodic
+    sums = measure.sums_for(run, observables)
+    if _suits_stencil(run, chains):
+        from lhmc_cli.simulate.engines.periodic import Periodic
 
-    kind = Periodic if _suits_stencil(run, chains) else Listed
-    return kind(run, chains, measure.sums_for(run, observables))
+        return Periodic(run, chains, sums)
+    from lhmc_cli.simulate.engines.listed import Listed
+
+    return Listed(run, chains, sums)
 
 
 def measured(
@@ -64,6 +68,15 @@ def _engine(job: Job) -> Engine:
     return known[key]
 
 
+def _begun(job: Job, threads: int) -> tuple[Engine, State]:
+    """A stencil has small tables. Any others come first, lest they and the field peak together."""
+    if threads == 1 or not _suits_stencil(job.run, len(job.chains)):
+        return _engine(job), first_state(job)
+    with ThreadPoolExecutor(1) as beside:
+        state = beside.submit(first_state, job)
+        return _engine(job), state.result()
+
+
 def step(job: Job, state: State | None, steps: int, threads: int = 1) -> tuple[State, np.ndarray]:
     """The state after ``steps`` more, and the kept measurements: (chains, steps, observables).
 
@@ -73,8 +86,7 @@ def step(job: Job, state: State | None, steps: int, threads: int = 1) -> tuple[S
     run = job.phase(begin)[0]
     if begin + steps <= job.discard and run.theory.engine:  # spare it the dear measurements
         job = replace(job, observables=())
-    engine = _engine(job)  # first, so that its tables and the first field do not peak together
-    state = state or first_state(job)
+    engine, state = (_engine(job), state) if state else _begun(job, threads)
     pieces, snapshots, rejected = [], [], 0.0
     for stop in [*job.saved_between(begin, begin + steps - 1), begin + steps]:
         state, recorded = engine.advance(run, state, stop - state.done, threads)

@@ -17,6 +17,7 @@ from lhmc_cli.model.runs import Run, Theory
 
 MASS_RANGE = (1e-15, 1e15)
 _ERROR = 1e-10  # of a field that is burnt in, relative and in every mode
+_SLAB = 2**15  # modes that are transformed together
 
 
 def masses_in(cells: Mapping[str, str], geometry: Geometry) -> dict[str, float]:
@@ -96,13 +97,33 @@ def _free_mass(given: dict[str, float], geometry: Geometry) -> float:
     return mass
 
 
+def _on_torus(lattice: Lattice, mass: float, white: np.ndarray) -> np.ndarray:
+    """Turn white into Q^-½ white. By slabs, since whole copies would cost more than the FFT."""
+    shape, half = lattice.shape, lattice.shape[-1] // 2 + 1
+    eigenvalues = lattice.eigenvalues(mass).reshape(shape)[..., :half]
+    if lattice.d == 1:
+        return np.fft.irfft(np.fft.rfft(white) / np.sqrt(eigenvalues), shape[0])
+    modes, inner = np.empty(eigenvalues.shape, complex), range(1, lattice.d)
+    for slab in _slabs(modes, 0):
+        modes[slab] = np.fft.rfftn(white[slab], axes=inner)
+    for slab in _slabs(modes, 1):
+        scaled = np.fft.fft(modes[:, slab], axis=0) / np.sqrt(eigenvalues[:, slab])
+        modes[:, slab] = np.fft.ifft(scaled, axis=0)
+    for slab in _slabs(modes, 0):
+        white[slab] = np.fft.irfftn(modes[slab], shape[1:], inner)
+    return white
+
+
+def _slabs(array: np.ndarray, axis: int) -> list[slice]:
+    length = array.shape[axis]
+    thickness = max(1, _SLAB * length // array.size)
+    return [slice(start, start + thickness) for start in range(0, length, thickness)]
+
+
 def _from_modes(run: Run, white: np.ndarray) -> np.ndarray:
     lattice = run.lattice
     if run.geometry.periodic:
-        lam = lattice.eigenvalues(run.mass).reshape(lattice.shape)[
-            ..., : lattice.shape[-1] // 2 + 1
-        ]
-        return np.fft.irfftn(np.fft.rfftn(white) / np.sqrt(lam), lattice.shape, range(lattice.d))
+        return _on_torus(lattice, run.mass, white)
     modes = white.ravel() / np.sqrt(run.m2 + run.geometry.eigenvalues(lattice))
     return run.geometry.in_modes(lattice, modes, inverse=True)
 

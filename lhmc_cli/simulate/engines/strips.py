@@ -2,38 +2,95 @@
 
 import numpy as np
 
-from lhmc_cli.compiled.team import tasks_of
+from lhmc_cli.compiled.team import Tasks, tasks_of
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.simulate.engines.layout import Layout
+from lhmc_cli.simulate.kernels.jumps import jumps_of, normal_words
+from lhmc_cli.simulate.kernels.noise import PAIR
 from lhmc_cli.simulate.kernels.rows import BLOCK
-from lhmc_cli.simulate.kernels.strips import Strips
+from lhmc_cli.simulate.kernels.strips import SCOUTS, Strips
 
 _LEAST_SITES = 2**15  # for each thread
-_ROWS = 32  # in a task in d = 2, where a strip is at least half a BLOCK wide
-_PAIR = 2 * LANES  # of vectors, whose noise is made together
-
-
-def _cuts(length: int, pieces: int, unit: int = 1) -> np.ndarray:
-    """The start and stop of each."""
-    edges = np.append(length // unit * np.arange(pieces) // pieces * unit, length)
-    return np.column_stack([edges[:-1], edges[1:]])
+_LEAST_TASK = 2 * BLOCK  # sites of a plane, which must repay a wait and a jump
+_LEAST_PIECE = BLOCK // 2  # sites of a row
+_ROWS = 16  # in a task whose rows are cut
 
 
 def strips_of(layout: Layout, threads: int) -> Strips:
-    """A strip is a part of the second axis; under even-odd, which has no waits, of the first."""
-    shape, n, rows = layout.lattice.shape, layout.n, layout.grid.volume
-    threads = max(1, min(threads, layout.lattice.volume // _LEAST_SITES))
-    if layout.lattice.d == 2 and not layout.split:
-        threads, planes = max(1, min(threads, 2 * n // BLOCK)), max(1, rows // _ROWS)
-        ranges = np.repeat(_cuts(rows, planes), threads, axis=0)
-        sites = np.tile(_cuts(n, threads, _PAIR), (planes, 1))
+    """Under lex a strip is a part of the second axis. Under even-odd it is a part of the first."""
+    lattice, rows = layout.lattice, layout.grid.volume
+    threads = min(threads, lattice.volume // _LEAST_SITES)
+    if layout.split:
+        return _of_whole_rows(layout, 1, min(threads, rows))
+    planes = lattice.shape[0]
+    if lattice.d == 2:
+        threads = min(threads, layout.n // _LEAST_PIECE)
     else:
-        planes = 1 if layout.split else shape[0]
-        threads = min(threads, rows // planes)
-        ranges = _cuts(rows, planes * threads)
-        sites = np.tile([0, n], (len(ranges), 1))
+        threads = min(threads, rows // planes, lattice.volume // planes // _LEAST_TASK)
+    if threads < 2:
+        return _of_whole_rows(layout, 1, 1)
+    if lattice.d == 2:
+        return _of_cut_rows(layout, threads)
+    return _of_whole_rows(layout, planes, threads)
+
+
+def _cuts(length: int, pieces: int, unit: int = 1) -> np.ndarray:
+    return np.append(length // unit * np.arange(pieces) // pieces * unit, length)
+
+
+def _ranges(length: int, pieces: int) -> np.ndarray:
+    cuts = _cuts(length, pieces)
+    return np.column_stack([cuts[:-1], cuts[1:]])
+
+
+def _pipeline(planes: int, threads: int, waits: bool) -> Tasks:
+    """In each plane, a thread waits for the one before it."""
     owner = np.tile(np.arange(threads), planes)
-    later = np.flatnonzero(owner > (threads if layout.split else 0))
-    tasks = tasks_of(owner, np.array([later - 1, later]), threads)
-    noise = aligned(threads, max(layout.stride, BLOCK) + 2 * _PAIR)
-    return Strips(layout.parts, ranges, sites, tasks, noise)
+    later = np.flatnonzero(waits & (owner > 0))
+    return tasks_of(owner, np.array([later - 1, later]), threads)
+
+
+def _scratch(layout: Layout, threads: int) -> np.ndarray:
+    return aligned(threads, max(layout.stride, BLOCK) + 2 * PAIR)
+
+
+def _marks(threads: int, rows: int) -> np.ndarray:
+    return aligned(threads, rows, 2, 4, LANES).view(np.uint64)
+
+
+def _of_whole_rows(layout: Layout, planes: int, threads: int) -> Strips:
+    """Noise is made for a group of rows at a time. Two tasks that share a group both make it."""
+    n, rows, group = layout.n, layout.grid.volume, max(1, BLOCK // layout.n)
+
+    def words_before(row: int) -> int:
+        return row // group * normal_words(group * n) + normal_words(row % group * n)
+
+    ranges, reached, distances = _ranges(rows, planes * threads), [0] * threads, []
+    for task, (low, high) in enumerate(ranges.tolist()):
+        distances.append(words_before(low - low % group) - reached[task % threads])
+        reached[task % threads] = words_before(min(high + -high % group, rows))
+    distances += [words_before(rows) - own for own in reached]
+    return Strips(
+        layout.parts,
+        ranges,
+        np.zeros(0, int),
+        _pipeline(planes, threads, waits=not layout.split),
+        jumps_of(distances),
+        _marks(0, 0),
+        _scratch(layout, threads),
+    )
+
+
+def _of_cut_rows(layout: Layout, threads: int) -> Strips:
+    rows, words = layout.rows, normal_words(layout.n)
+    planes, scouts = max(1, rows // _ROWS), SCOUTS * threads
+    marked = -(-rows // scouts)  # by each
+    return Strips(
+        1,
+        np.repeat(_ranges(rows, planes), threads, axis=0),
+        _cuts(layout.n, threads, PAIR),
+        _pipeline(planes, threads, waits=True),
+        jumps_of([*(k * marked * words for k in range(scouts)), rows * words]),
+        _marks(threads, scouts * marked),
+        _scratch(layout, threads),
+    )

@@ -119,7 +119,7 @@ def _by_site(plan: Sites, rule: Rule, field: np.ndarray, state: np.ndarray, swee
         for n in range(count):
             i = start + n if sweep.forward else volume - 1 - start - n
             if field.ndim == 2:  # eight chains outgrow the cache, and edges jump ahead
-                prefetch(field, i + (_AHEAD_SITES if sweep.forward else -_AHEAD_SITES))
+                prefetch(field, chains * (i + (_AHEAD_SITES if sweep.forward else -_AHEAD_SITES)))
                 prefetch(plan.weight, peek(plan.start, i) + _AHEAD_LINKS)
             rejected = rejected + _visit(rule, plan, field, Visit(i, i, None, n), sweep.weights)
     return rejected

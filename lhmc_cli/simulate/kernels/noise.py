@@ -3,6 +3,8 @@
 The generator is Blackman and Vigna's (arXiv:1805.01407). Its state is a (4, 8) array of uint64.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
@@ -13,6 +15,7 @@ from lhmc_cli.compiled.vectors import (
     Word,
     fma,
     load,
+    prefetch,
     reinterpret,
     split_float,
     sqrt,
@@ -20,6 +23,7 @@ from lhmc_cli.compiled.vectors import (
 )
 
 Generator = tuple[Word, Word, Word, Word]
+PAIR = 2 * LANES  # normals that are made together, from two words of each lane
 
 _GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _MINUS_TWO_LN2 = -1.3862943611198906
@@ -134,43 +138,53 @@ def on_circle(radius: Real, word: Word) -> tuple[Real, Real]:
     return signed * _polynomial(_COS, x * x), signed * (x * _polynomial(_SIN, x * x))
 
 
+class Ahead(NamedTuple):
+    """A part of an array that will soon be needed. Fetching it beside the noise costs no time."""
+
+    array: np.ndarray
+    start: int
+    parts: int  # numbers for each normal: 1 or 2
+
+
 @piece
-def skipped(s: Generator, words: int) -> Generator:
-    for _ in range(words):
-        s = xoshiro(s)[1]
+def _fetch(ahead: Ahead | None, done: int) -> None:
+    """A cache line or two, when so many normals' worth of the work is done."""
+    if ahead is not None:
+        position = ahead.start + ahead.parts * done
+        prefetch(ahead.array, position)
+        prefetch(ahead.array, position + (ahead.parts - 1) * LANES)
+
+
+@piece
+def radii(s: Generator, out: np.ndarray, count: int, ahead: Ahead | None) -> Generator:
+    """The first half of ``normals``."""
+    for i in range(0, count, PAIR):
+        _fetch(ahead, i // 2)
+        word, s = xoshiro(s)
+        store(out, i, radius_squared(word))
     return s
 
 
 @piece
-def pairs(count: int) -> int:
-    """Of words, that so many normals use up."""
-    return (count + 2 * LANES - 1) // (2 * LANES)
-
-
-@piece
-def some_normals(s: Generator, out: np.ndarray, count: int, first: int, stop: int) -> Generator:
-    """Those of ``normals`` from ``first``, a multiple of 16, up to ``stop``.
-
-    Two short loops, because one long one is more than the processor can overlap.
-    """
-    before, after = pairs(first), pairs(count) - pairs(stop)
-    s = skipped(s, before)
-    for i in range(first, stop, 2 * LANES):
-        word, s = xoshiro(s)
-        store(out, i, radius_squared(word))
-    s = skipped(s, after + before)
-    for i in range(first, stop, 2 * LANES):
+def angles(s: Generator, out: np.ndarray, count: int, ahead: Ahead | None) -> Generator:
+    """The second half."""
+    for i in range(0, count, PAIR):
+        _fetch(ahead, (count + i) // 2)
         word, s = xoshiro(s)
         cosine, sine = on_circle(sqrt(load(out, i)), word)
         store(out, i, cosine)
         store(out, i + LANES, sine)
-    return skipped(s, after)
+    return s
 
 
 @piece
 def normals(state: np.ndarray, out: np.ndarray, count: int) -> None:
-    """Fill out up to count, rounded up to 16. Position i comes from lane i mod 8."""
-    close_state(state, some_normals(open_state(state), out, count, 0, count))
+    """Fill out up to count, rounded up to a PAIR. Position i comes from lane i mod 8.
+
+    Two short loops, because one long one is more than the processor can overlap.
+    """
+    s = radii(open_state(state), out, count, None)
+    close_state(state, angles(s, out, count, None))
 
 
 @piece
