@@ -84,6 +84,15 @@ def _release(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _increment(typing: Any, array: Any, index: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        counter = _counter(context, builder, signature, values)
+        return builder.atomic_rmw("add", counter, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(array, index), code
+
+
+@intrinsic
 def _give_way(typing: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(ir.IntType(32), [])
@@ -138,3 +147,11 @@ def meet(member: Member) -> None:
 def share(member: Member, count: int) -> range:
     """Its part of so many independent pieces of work."""
     return range(count * member.rank // member.size, count * (member.rank + 1) // member.size)
+
+
+@piece
+def claim(member: Member, count: int) -> int:
+    """The next of so many pieces of work that no member has taken; or, if none is left, a number
+    past them. Each must ask until then, and all must meet before they ask again.
+    """
+    return _increment(member.progress, 0) % (count + member.size)

@@ -7,13 +7,13 @@ from lhmc_cli.model import make_run
 from lhmc_cli.simulate import jobs
 from lhmc_cli.simulate.jobs import Job
 from lhmc_cli.simulate.start import first_state
-from lhmc_cli.simulate.stepper import step
+from lhmc_cli.simulate.stepper import _engine, step
 from tests.tools import call
 
 
 @pytest.mark.parametrize(
     ("scheme", "L"),
-    [("lex", L) for L in ("131x1291", "5x40001", "37x59x83", "7x11x45x53")]
+    [("lex", L) for L in ("131x1291", "5x40001", "37x59x83", "7x11x45x53", "4096x8x8")]
     + [("even-odd", L) for L in ("134x1290", "2000x90", "38x58x82", "6x10x46x62")],
 )
 def test_threads_give_the_field_of_the_plain_sweep(scheme, L, monkeypatch):
@@ -31,6 +31,16 @@ def test_threads_give_the_field_of_the_plain_sweep(scheme, L, monkeypatch):
         assert np.array_equal(state.generators, plain.generators)
         assert np.array_equal(own, shared[0][1])
         np.testing.assert_allclose(own, values, rtol=1e-9, atol=1e-9)
+
+
+def test_strips_of_any_width_give_the_same_bits():
+    """With more threads than cores, some are always late, and so the cuts move."""
+    run = make_run(L="128x1300", m=0.3)
+    job = Job(run, (run.observable("mag"),), range(1), 1, "hot", 0, 60)
+    one, many = (step(job, None, 60, threads) for threads in (1, 5))
+    assert np.array_equal(one[0].fields, many[0].fields) and np.array_equal(one[1], many[1])
+    cuts = [marks.cuts.tolist() for marks in _engine(job).strips(5).marks]
+    assert cuts != 2 * [[0, 256, 512, 768, 1024, 1300]] and len(cuts[0]) == 6
 
 
 def test_idle_cores_are_pointed_out(monkeypatch):

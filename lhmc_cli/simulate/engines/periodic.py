@@ -57,7 +57,7 @@ class Periodic:
         snapshots = np.zeros((steps if names & {"fields", "slices"} else 0, rows, layout.stride))
         hops = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
         work, moved = (hops, run.every, self.meters), False
-        if shares_threads(run) and not layout.lanes:
+        if shares_threads(run) and run.every and not layout.lanes:
             plan, tiles = self.strips(threads), np.zeros((steps, TILES, len(self.keys)))
             states = np.tile(generators, (len(plan.noise), 1, 1))
             together(

@@ -6,14 +6,17 @@ from lhmc_cli.compiled.team import Tasks, tasks_of
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.simulate.engines.layout import Layout
 from lhmc_cli.simulate.kernels.jumps import jumps_of, normal_words
+from lhmc_cli.simulate.kernels.marks import SCOUTS, Marks
 from lhmc_cli.simulate.kernels.noise import PAIR
 from lhmc_cli.simulate.kernels.rows import BLOCK
-from lhmc_cli.simulate.kernels.strips import SCOUTS, Strips
+from lhmc_cli.simulate.kernels.strips import CutRows, Strips, WholeRows
 
 _LEAST_SITES = 2**15  # for each thread
 _LEAST_TASK = 2 * BLOCK  # sites of a plane, which must repay a wait and a jump
 _LEAST_PIECE = BLOCK // 2  # sites of a row
+_APART = 1024  # numbers between the noise of two threads, since a processor reads ahead
 _ROWS = 16  # in a task whose rows are cut
+_PARTIES, _LEAST_MARKED = 8, 2**18  # of scouts for each thread, and the sites that one marks
 
 
 def strips_of(layout: Layout, threads: int) -> Strips:
@@ -51,14 +54,10 @@ def _pipeline(planes: int, threads: int, waits: bool) -> Tasks:
 
 
 def _scratch(layout: Layout, threads: int) -> np.ndarray:
-    return aligned(threads, max(layout.stride, BLOCK) + 2 * PAIR)
+    return aligned(threads, max(layout.stride, BLOCK) + _APART)
 
 
-def _marks(threads: int, rows: int) -> np.ndarray:
-    return aligned(threads, rows, 2, 4, LANES).view(np.uint64)
-
-
-def _of_whole_rows(layout: Layout, planes: int, threads: int) -> Strips:
+def _of_whole_rows(layout: Layout, planes: int, threads: int) -> WholeRows:
     """Noise is made for a group of rows at a time. Two tasks that share a group both make it."""
     n, rows, group = layout.n, layout.grid.volume, max(1, BLOCK // layout.n)
 
@@ -70,27 +69,30 @@ def _of_whole_rows(layout: Layout, planes: int, threads: int) -> Strips:
         distances.append(words_before(low - low % group) - reached[task % threads])
         reached[task % threads] = words_before(min(high + -high % group, rows))
     distances += [words_before(rows) - own for own in reached]
-    return Strips(
-        layout.parts,
-        ranges,
-        np.zeros(0, int),
-        _pipeline(planes, threads, waits=not layout.split),
-        jumps_of(distances),
-        _marks(0, 0),
-        _scratch(layout, threads),
+    tasks = _pipeline(planes, threads, waits=not layout.split)
+    sums = np.zeros(layout.rows)
+    return WholeRows(
+        layout.parts, ranges, tasks, jumps_of(distances), sums, _scratch(layout, threads)
     )
 
 
-def _of_cut_rows(layout: Layout, threads: int) -> Strips:
-    rows, words = layout.rows, normal_words(layout.n)
-    planes, scouts = max(1, rows // _ROWS), SCOUTS * threads
-    marked = -(-rows // scouts)  # by each
-    return Strips(
-        1,
-        np.repeat(_ranges(rows, planes), threads, axis=0),
-        _cuts(layout.n, threads, PAIR),
-        _pipeline(planes, threads, waits=True),
-        jumps_of([*(k * marked * words for k in range(scouts)), rows * words]),
-        _marks(threads, scouts * marked),
-        _scratch(layout, threads),
+def _marks(layout: Layout, threads: int) -> Marks:
+    scouts = SCOUTS * max(threads, min(_PARTIES * threads, layout.lattice.volume // _LEAST_MARKED))
+    rows = -(-layout.rows // scouts)  # for each
+    states = aligned(threads, scouts * rows, 2, 4, LANES).view(np.uint64)
+    jumps = jumps_of(scout * rows * normal_words(layout.n) for scout in range(scouts))
+    return Marks(_cuts(layout.n, threads, PAIR), states, jumps)
+
+
+def _of_cut_rows(layout: Layout, threads: int) -> CutRows:
+    rows, planes = layout.rows, max(1, layout.rows // _ROWS)
+    return CutRows(
+        colours=1,
+        rows=np.repeat(_ranges(rows, planes), threads, axis=0),
+        tasks=_pipeline(planes, threads, waits=True),
+        jumps=jumps_of([rows * normal_words(layout.n)]),
+        sums=np.zeros(rows),
+        noise=_scratch(layout, threads),
+        marks=(_marks(layout, threads), _marks(layout, threads)),
+        partial=aligned(rows, LANES),
     )

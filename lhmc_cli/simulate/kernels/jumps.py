@@ -47,6 +47,7 @@ def jumps_of(distances: Iterable[int]) -> np.ndarray:
 
 @piece
 def jumped(s: Generator, jumps: np.ndarray, number: int) -> Generator:
+    """By the distance that has this number."""
     zero = s[0] ^ s[0]
     total, steps, k = (zero, zero, zero, zero), 0, number * _END
     while peek(jumps, k) != _END:

@@ -58,20 +58,24 @@ def _ends(n: int) -> tuple[int, Real, Real]:
 
 
 class Piece(NamedTuple):
-    """The sites of a row from ``first`` up to ``stop``. Their noise is from ``drawn`` on."""
+    """The sites of a row from ``first`` up to ``stop``. Their noise is from ``drawn`` on.
+
+    An update returns ``total`` plus their new values, in lanes.
+    """
 
     row: int
     first: int
     stop: int
     noise: np.ndarray
     drawn: int
+    total: Real
 
 
 @piece
-def lex_row(plan: Lex | RandomLex, field: np.ndarray, weights: Hops, at: Piece, _: int) -> None:
+def lex_row(plan: Lex | RandomLex, field: np.ndarray, weights: Hops, at: Piece, _: int) -> Real:
     """All that a site needs is known in advance but its left neighbour: a linear recurrence."""
     keep, hop, kick = weights
-    row, start, stop, noise, drawn = at
+    row, start, stop, noise, drawn, total = at
     base, (tail, real, last) = row * field.shape[1], _ends(plan.n)
     powers = _scan(where_less(ramp(), 1.0, hop, 0.0), hop)  # hop, hop², … hop⁸
     eighth, wrap = _last(powers, powers), hop * last
@@ -80,18 +84,23 @@ def lex_row(plan: Lex | RandomLex, field: np.ndarray, weights: Hops, at: Piece, 
         ahead = load(field, base + j + LANES)
         own = fma(keep, here, kick * load(noise, drawn + j))
         y = _scan(fma(hop, _across(plan, field, row, j, _right(here, ahead)), own), hop)
-        store(field, base + j, fma(powers, carry, y))
+        new = fma(powers, carry, y)
+        store(field, base + j, new)
+        total = total + new
         carry, here = fma(eighth, carry, _last(y, y)), ahead
     if stop == plan.n:
         own = fma(keep, here, kick * load(noise, drawn + tail))
         y = _scan(fma(hop, _across(plan, field, row, tail, _right(here, 0.0)), own), hop)
         y = fma(powers, carry, y) * real
         # The last site's right neighbour is the first, which has its new value.
-        store(field, base + tail, fma(wrap, peek(field, base) if tail else first(y), y))
+        new = fma(wrap, peek(field, base) if tail else first(y), y)
+        store(field, base + tail, new)
+        total = total + new
+    return total
 
 
 @piece
-def even_odd_row(plan: EvenOdd, field: np.ndarray, weights: Hops, at: Piece, colour: int) -> None:
+def even_odd_row(plan: EvenOdd, field: np.ndarray, weights: Hops, at: Piece, colour: int) -> Real:
     """Always a whole row, which is stored as two: its sites at even x, then those at odd x."""
     keep, hop, kick = weights
     row, stride, (tail, real, last) = at.row, field.shape[1], _ends(plan.n)
@@ -100,6 +109,7 @@ def even_odd_row(plan: EvenOdd, field: np.ndarray, weights: Hops, at: Piece, col
     # One neighbour in the row has the same index, and the other the next or last.
     edge, lane = (tail, last) if odd else (0, where_less(ramp(), 1.0, 1.0, 0.0))
     wrapped = peek(field, other if odd else other + plan.n - 1)
+    total = at.total
     for j in range(0, tail + 1, LANES):
         side = load(field, other + j + 2 * odd - 1)
         if j == edge:
@@ -107,11 +117,15 @@ def even_odd_row(plan: EvenOdd, field: np.ndarray, weights: Hops, at: Piece, col
         force = _across(plan, field, row, odd * stride + j, side + load(field, other + j))
         own = fma(keep, load(field, base + j), kick * load(at.noise, at.drawn + j))
         new = fma(hop, force, own)
-        store(field, base + j, new * real if j == tail else new)
+        if j == tail:
+            new = new * real
+        store(field, base + j, new)
+        total = total + new
+    return total
 
 
 @by_type({Lex: lex_row, RandomLex: lex_row, EvenOdd: even_odd_row})
-def update_row(plan: Rows, field: np.ndarray, weights: Hops, at: Piece, colour: int) -> None:
+def update_row(plan: Rows, field: np.ndarray, weights: Hops, at: Piece, colour: int) -> Real:
     raise NotImplementedError("compiled only")
 
 
@@ -123,7 +137,7 @@ def sweep(plan: Rows, field: np.ndarray, state: np.ndarray, weights: Hops, colou
             stop = min(start + group, rows)
             normals(state, plan.noise, (stop - start) * n)
             for row in range(start, stop):
-                at = Piece(row, 0, n, plan.noise, (row - start) * n)
+                at = Piece(row, 0, n, plan.noise, (row - start) * n, splat(0.0))
                 update_row(plan, field, weights, at, colour)
 
 

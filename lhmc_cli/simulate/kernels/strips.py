@@ -8,62 +8,69 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lhmc_cli.compiled.cache import kernel, piece
+from lhmc_cli.compiled.cache import by_type, kernel, piece
 from lhmc_cli.compiled.team import TILES, Member, Tasks, begin, finish, meet, share
-from lhmc_cli.compiled.vectors import LANES, lane_sum, prefetch
+from lhmc_cli.compiled.vectors import LANES, get, lane_sum, poke, prefetch, put, splat
 from lhmc_cli.simulate.kernels.chain import Meters, bond, fold
 from lhmc_cli.simulate.kernels.jumps import jumped
+from lhmc_cli.simulate.kernels.marks import Marks, mark, moved_cut
 from lhmc_cli.simulate.kernels.noise import (
-    PAIR,
     Ahead,
     Generator,
     angles,
     close_state,
     open_state,
     radii,
-    xoshiro,
 )
 from lhmc_cli.simulate.kernels.rows import BLOCK, Piece, update_row
 from lhmc_cli.simulate.kernels.stencils import Hops, Rows
-from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
-
-SCOUTS = 4  # generators that a thread steps side by side, since one step waits on the last
-_MOST_MOVED = 0.4  # of a strip's even width, by which either of its ends may move
+from lhmc_cli.simulate.kernels.sums import power_sum, probe
 
 
-class Strips(NamedTuple):
-    """Each task has a range of ``rows``.
-
-    If those are whole, ``jumps`` has one to each task from its owner's last, and then one for each
-    thread to the end of the sweep. Where rows are cut between the threads, a jump would cost more
-    than a piece. Then scouts step through the sweep's words first, and leave ``marks``. There is a
-    jump to the first row of each scout, and one over the whole sweep.
+class WholeRows(NamedTuple):
+    """Each task has a range of ``rows``. ``jumps`` has one to each task from its owner's last, and
+    then one for each thread to the end of the sweep.
     """
 
     colours: int
     rows: np.ndarray
-    cuts: np.ndarray  # the first site of each thread, and the row's end; or empty
     tasks: Tasks
     jumps: np.ndarray
-    marks: np.ndarray  # for each thread and row, the generators of its radii and of its angles
+    sums: np.ndarray  # of each row in each colour
     noise: np.ndarray  # for each thread
+
+
+class CutRows(NamedTuple):
+    """Lex in d = 2, where each task has a piece of its ``rows``. The one jump is over a sweep."""
+
+    colours: int
+    rows: np.ndarray
+    tasks: Tasks
+    jumps: np.ndarray
+    sums: np.ndarray
+    noise: np.ndarray
+    marks: tuple[Marks, Marks]  # for the even sweeps and for the odd
+    partial: np.ndarray  # for each row, the sum that one thread hands on to the next
+
+
+Strips = WholeRows | CutRows
+
+
+class Turn(NamedTuple):
+    """A sweep over one colour, and how many came before it in this call."""
+
+    weights: Hops
+    colour: int
+    number: int
 
 
 @piece
 def _whole_rows(
-    member: Member,
-    plan: Rows,
-    strips: Strips,
-    field: np.ndarray,
-    s: Generator,
-    weights: Hops,
-    colour: int,
+    strips: WholeRows, member: Member, plan: Rows, field: np.ndarray, s: Generator, turn: Turn
 ) -> Generator:
     n, rows, group = plan.n, len(field) // strips.colours, max(1, BLOCK // plan.n)
     noise, tasks = strips.noise[member.rank], len(strips.rows)
-    for task in range(tasks):
-        if strips.tasks.owner[task] != member.rank:
-            continue
+    for task in range(member.rank, tasks, member.size):
         low, high = strips.rows[task, 0], strips.rows[task, 1]
         s = jumped(s, strips.jumps, task)
         begin(member, strips.tasks, task)
@@ -74,70 +81,73 @@ def _whole_rows(
             s = radii(s, noise, count, ahead)
             s = angles(s, noise, count, ahead)
             for row in range(max(start, low), min(stop, high)):
-                at = Piece(row, 0, n, noise, (row - start) * n)
-                update_row(plan, field, weights, at, colour)
+                at = Piece(row, 0, n, noise, (row - start) * n, splat(0.0))
+                total = update_row(plan, field, turn.weights, at, turn.colour)
+                poke(strips.sums, turn.colour * rows + row, lane_sum(total))
         finish(member, task)
     return jumped(s, strips.jumps, tasks + member.rank)
 
 
 @piece
-def _mark(member: Member, strips: Strips, s: Generator) -> None:
-    """Send this thread's scouts through their rows."""
-    rows, first = strips.marks.shape[1] // (SCOUTS * member.size), SCOUTS * member.rank
-    a, b = jumped(s, strips.jumps, first), jumped(s, strips.jumps, first + 1)
-    c, d = jumped(s, strips.jumps, first + 2), jumped(s, strips.jumps, first + 3)
-    for row in range(first * rows, (first + 1) * rows):
-        for half in range(2):
-            for owner in range(member.size):
-                close_state(strips.marks[owner, row, half], a)
-                close_state(strips.marks[owner, row + rows, half], b)
-                close_state(strips.marks[owner, row + 2 * rows, half], c)
-                close_state(strips.marks[owner, row + 3 * rows, half], d)
-                for _ in range(strips.cuts[owner], strips.cuts[owner + 1], PAIR):
-                    a, b, c, d = xoshiro(a)[1], xoshiro(b)[1], xoshiro(c)[1], xoshiro(d)[1]
-
-
-@piece
-def _balance(member: Member, cuts: np.ndarray, waited: bool) -> None:
-    """Cores differ in speed. A thread that caught up with the one before takes some of its sites,
-    and any other gives some back.
-    """
-    width = cuts[member.size] // member.size
-    moved = cuts[member.rank] + (-PAIR if waited else PAIR)
-    if abs(moved - member.rank * width) < _MOST_MOVED * width:
-        cuts[member.rank] = moved
+def _cut_row(
+    strips: CutRows, member: Member, plan: Rows, field: np.ndarray, row: int, turn: Turn
+) -> None:
+    marks, noise = strips.marks[turn.number % 2], strips.noise[member.rank]
+    first, stop = marks.cuts[member.rank], marks.cuts[member.rank + 1]
+    states = marks.states[member.rank, row]
+    # What other cores have written is slow to come: the next row's marks, a sum and two neighbours.
+    for i in range(states.size, 2 * states.size, LANES):
+        prefetch(states, i)
+    prefetch(strips.partial, row * LANES)
+    prefetch(field[row], (first or plan.n) - 1)
+    prefetch(field[row], stop if stop < plan.n else 0)
+    ahead = Ahead(field, (row + 1) * field.shape[1] + first, 1)
+    radii(open_state(states[0]), noise, stop - first, ahead)
+    angles(open_state(states[1]), noise, stop - first, ahead)
+    before = get(strips.partial, row) if first else splat(0.0)
+    total = update_row(plan, field, turn.weights, Piece(row, first, stop, noise, -first, before), 0)
+    if stop < plan.n:
+        put(strips.partial, row, total)
+    else:
+        poke(strips.sums, row, lane_sum(total))
 
 
 @piece
 def _cut_rows(
-    member: Member, plan: Rows, strips: Strips, field: np.ndarray, s: Generator, weights: Hops
+    strips: CutRows, member: Member, plan: Rows, field: np.ndarray, s: Generator, turn: Turn
 ) -> Generator:
-    noise, marks = strips.noise[member.rank], strips.marks[member.rank]
-    first, stop = strips.cuts[member.rank], strips.cuts[member.rank + 1]
-    count, waited = stop - first, False
-    _mark(member, strips, s)
-    meet(member)
+    marks, following = strips.marks[turn.number % 2], strips.marks[1 - turn.number % 2]
+    if turn.number == 0:
+        mark(member, marks, s)
+        meet(member)
+    waited = False
     for task in range(member.rank, len(strips.rows), member.size):
         waited = begin(member, strips.tasks, task)
         for row in range(strips.rows[task, 0], strips.rows[task, 1]):
-            for i in range(0, marks[row].size, LANES):
-                prefetch(marks[row], marks[row].size + i)
-            ahead = Ahead(field, (row + 1) * field.shape[1] + first, 1)
-            radii(open_state(marks[row, 0]), noise, count, ahead)
-            angles(open_state(marks[row, 1]), noise, count, ahead)
-            update_row(plan, field, weights, Piece(row, first, stop, noise, -first), 0)
+            _cut_row(strips, member, plan, field, row, turn)
         finish(member, task)
+    s = jumped(s, strips.jumps, 0)
+    helped = mark(member, following, s)
     if member.rank:
-        _balance(member, strips.cuts, waited)
-    return jumped(s, strips.jumps, SCOUTS * member.size)
+        marks.cuts[member.rank] = moved_cut(member, following.cuts, waited, not helped)
+    return s
+
+
+@by_type({WholeRows: _whole_rows, CutRows: _cut_rows})
+def _take_turn(
+    strips: Strips, member: Member, plan: Rows, field: np.ndarray, s: Generator, turn: Turn
+) -> Generator:
+    raise NotImplementedError("compiled only")
 
 
 @piece
-def _measure(field: np.ndarray, meters: Meters, tile: int, out: np.ndarray) -> None:
+def _measure(
+    field: np.ndarray, sums: np.ndarray, meters: Meters, tile: int, out: np.ndarray
+) -> None:
     start = 2 * (len(field) // 2 * tile // TILES)
     stop = 2 * (len(field) // 2 * (tile + 1) // TILES) if tile + 1 < TILES else len(field)
     own, bonds, probes = field[start:stop], len(meters.bond_shifts), len(meters.probes)
-    out[0] = lane_sum(field_sum(own))
+    out[0] = sums[start:stop].sum()
     for b in range(bonds):
         out[1 + b] = lane_sum(bond(field, meters, b, start, stop))
     for k in range(probes):
@@ -160,19 +170,17 @@ def advance(
     snapshots: np.ndarray,
 ) -> None:
     """Take len(out) steps, and measure each tile after each."""
-    s = open_state(states[member.rank])
+    s, turns = open_state(states[member.rank]), 0
     for step in range(len(out)):
         for sweep in range(every * len(weights)):
             w = sweep % len(weights)
             hops = Hops(weights[w, 0], weights[w, 1], weights[w, 2])
             for colour in range(strips.colours):
-                if len(strips.cuts):
-                    s = _cut_rows(member, plan, strips, field, s, hops)
-                else:
-                    s = _whole_rows(member, plan, strips, field, s, hops, colour)
+                s = _take_turn(strips, member, plan, field, s, Turn(hops, colour, turns))
+                turns += 1
                 meet(member)
         for tile in share(member, TILES):
-            _measure(field, meters, tile, out[step, tile])
+            _measure(field, strips.sums, meters, tile, out[step, tile])
         if len(snapshots) and not member.rank:
             fold(field, snapshots[step])
         meet(member)

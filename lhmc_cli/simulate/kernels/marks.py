@@ -1,0 +1,63 @@
+"""Where each thread's noise starts, when every row is cut between the threads.
+
+A piece of a row is too short to repay a jump. So scouts step through the words of the next sweep,
+and leave a copy of the generator at each cut. Whichever threads would otherwise wait send them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lhmc_cli.compiled.cache import piece
+from lhmc_cli.compiled.team import Member, claim
+from lhmc_cli.simulate.kernels.jumps import jumped
+from lhmc_cli.simulate.kernels.noise import PAIR, Generator, close_state, xoshiro
+
+SCOUTS = 4  # in a party. They step side by side, since one alone would wait on its own last step
+_MOST_MOVED = 0.4  # of a strip's even width, by which either of its ends may move
+
+
+class Marks(NamedTuple):
+    """Of one sweep."""
+
+    cuts: np.ndarray  # the first site of each thread, and then the row's end
+    states: np.ndarray  # for each thread and row, the generators of its radii and of its angles
+    jumps: np.ndarray  # to the first row of each scout
+
+
+@piece
+def _send(marks: Marks, s: Generator, party: int) -> None:
+    cuts, states, jumps = marks
+    rows, first = states.shape[1] // len(jumps), SCOUTS * party
+    a, b = jumped(s, jumps, first), jumped(s, jumps, first + 1)
+    c, d = jumped(s, jumps, first + 2), jumped(s, jumps, first + 3)
+    for row in range(first * rows, (first + 1) * rows):
+        for half in range(2):
+            for owner in range(len(states)):
+                close_state(states[owner, row, half], a)
+                close_state(states[owner, row + rows, half], b)
+                close_state(states[owner, row + 2 * rows, half], c)
+                close_state(states[owner, row + 3 * rows, half], d)
+                for _ in range(cuts[owner], cuts[owner + 1], PAIR):
+                    a, b, c, d = xoshiro(a)[1], xoshiro(b)[1], xoshiro(c)[1], xoshiro(d)[1]
+
+
+@piece
+def mark(member: Member, marks: Marks, s: Generator) -> bool:
+    """Help to mark the sweep that starts with ``s``, and say whether there was anything left."""
+    parties, helped = len(marks.jumps) // SCOUTS, False
+    party = claim(member, parties)
+    while party < parties:
+        _send(marks, s, party)
+        party, helped = claim(member, parties), True
+    return helped
+
+
+@piece
+def moved_cut(member: Member, cuts: np.ndarray, early: bool, late: bool) -> int:
+    """Cores differ in speed. So an early thread takes some sites from the one before it, and a late
+    one gives some back.
+    """
+    width, cut = cuts[member.size] // member.size, cuts[member.rank]
+    moved = cut + PAIR * (int(late) - int(early))
+    return moved if abs(moved - member.rank * width) < _MOST_MOVED * width else cut
