@@ -147,7 +147,8 @@ def _measure(
     start = 2 * (len(field) // 2 * tile // TILES)
     stop = 2 * (len(field) // 2 * (tile + 1) // TILES) if tile + 1 < TILES else len(field)
     own, bonds, probes = field[start:stop], len(meters.bond_shifts), len(meters.probes)
-    out[0] = sums[start:stop].sum()
+    for row in range(start, stop):
+        out[0] += sums[row]
     for b in range(bonds):
         out[1 + b] = lane_sum(bond(field, meters, b, start, stop))
     for k in range(probes):
