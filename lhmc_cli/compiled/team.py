@@ -16,10 +16,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import peek
+from lhmc_cli.compiled.vectors import LANES, aligned, peek
 
 TILES = 64  # partial sums, whose number must not depend on that of the threads
 _APART = 16  # words between two members' counters, which must not share a cache line
+_READ_AHEAD = 1024  # numbers, or two pages
 _ROUND = 2**24  # what a meeting adds to a counter; more than there are tasks
 _SPINS = 200  # looks at a counter, before the core is offered to another thread
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
@@ -44,6 +45,11 @@ def tasks_of(owner: np.ndarray, pairs: np.ndarray, size: int, first: int = 0) ->
     needs = np.zeros((len(owner), size), np.int32)
     np.maximum.at(needs, (later, owner[earlier]), first + earlier + 1)
     return Tasks(owner.astype(np.int32), needs)
+
+
+def apart(size: int, numbers: int) -> np.ndarray:
+    """A row of at least so many zeros for each member, where no other's core will read ahead."""
+    return aligned(size, -(-numbers // LANES) * LANES + _READ_AHEAD)
 
 
 def together(size: int, kernel: Callable[..., Any], *arguments: Any) -> Any:

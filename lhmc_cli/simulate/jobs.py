@@ -21,7 +21,8 @@ MAX_CHAINS = 10**6  # over all runs
 WARM_ZETA = Zeta.of(1.9)
 CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
-_THREADED_SITES = 2**17
+_THREADED_SITES, _THREADED_LISTED_SITES = 2**17, 2**16
+_THREADED_WAVEFRONT = 4096  # sites, on average
 _LEAST_SWEEPS, _MOST_UPDATES = 200, 1e9  # in a block of a lattice that is shared so
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
@@ -41,7 +42,7 @@ class Job:
     warm_up: int = 0  # steps of ``warming``, which are counted as those before 0
     settling: int = 0  # steps with clusters, which come before those
     save_every: int = 0  # measurements, after which the field is kept
-    # The stored field from which each chain starts. Then ``start`` is a digest of the run's.
+    # The stored field from which each chain starts. Then ``start`` is a digest of the run's first.
     origin: tuple[np.ndarray, ...] = field(default=(), compare=False, repr=False)
 
     @property
@@ -178,8 +179,16 @@ def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:
 
 def shares_threads(run: Run) -> bool:
     """Whether one chain can use several."""
-    in_strips = run.stencilled and run.scheme.kind in ("lex", "even-odd") and run.lattice.d > 1
-    return bool(run.theory.engine) or (in_strips and run.lattice.volume >= _THREADED_SITES)
+    lattice, kind = run.lattice, run.scheme.kind
+    if run.theory.engine:
+        return True
+    if run.stencilled:
+        return kind in ("lex", "even-odd") and lattice.d > 1 and lattice.volume >= _THREADED_SITES
+    if run.clusters or lattice.volume < _THREADED_LISTED_SITES:  # one thread finds the clusters
+        return False
+    if kind == "lex":
+        return lattice.volume / sum(lattice.shape) >= _THREADED_WAVEFRONT
+    return kind in ("even-odd", "colour")
 
 
 def _shares_lanes(run: Run, chains: int) -> bool:

@@ -4,9 +4,13 @@ import hashlib
 import json
 from collections.abc import Sequence
 
+import numpy as np
+
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job
+
+_ORIGINS = "the content of --start"  # which older checkpoints know only by the first field
 
 
 def _digest(data: bytes) -> str:
@@ -57,6 +61,9 @@ def parameters(jobs: Sequence[Job]) -> list[dict[str, str]]:
         "--start": first.start,
         "--discard": first.discard,
     }
+    if first.origin:
+        fields = (np.ascontiguousarray(field) for job in jobs for field in job.origin)
+        shared[_ORIGINS] = _digest(b"".join(hashlib.sha256(own.data).digest() for own in fields))
     return [{name: str(value) for name, value in shared.items()}, *map(_of_run, runs)]
 
 
@@ -64,6 +71,8 @@ def difference(stored: list[dict[str, str]], asked: list[dict[str, str]]) -> str
     """The first, in words."""
     for i, (there, here) in enumerate(zip(stored, asked, strict=False)):
         for name in here | there:
+            if name == _ORIGINS and name not in there:
+                continue
             if there.get(name) != here.get(name):
                 whose = f" of run {i}" if i and len(asked) > 2 else ""
                 old, new = (cells.get(name, "absent") for cells in (there, here))

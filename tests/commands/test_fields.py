@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lhmc_cli.simulate import store
+from lhmc_cli.simulate.parameters import parameters
+from lhmc_cli.tables.runs import fields
 from tests.tools import SHARED, call, needs_shared, refuses, run
 
 SU3 = "--gauge su3 --beta 5 -L 2x3x4x2"
@@ -37,6 +40,34 @@ def test_a_run_goes_on_from_the_last_field_of_each_chain(options):
     onward = call("lhmc-simulate --start f.npz -z 2 -o energy -n 1 --chains 2 --seed 1")
     assert onward.column("energy") == pytest.approx(first.column("energy"), rel=1e-10)
     assert "thermalising" not in onward.err
+
+
+@pytest.mark.parametrize("changed", ["-L 4 --chains 2", "-L 4,6"])
+def test_a_checkpoint_knows_every_field_that_it_started_from(changed, monkeypatch):
+    """The two files have the same first field. An older checkpoint knew only that, and resumes."""
+    line = f"lhmc-simulate {changed} -m 1 -n 2 --seed 1"
+    call(f"{line} --save-field f.npz")
+    read = fields.read
+
+    def with_another_last(*arguments):
+        *same, last = read(*arguments)
+        last.fields[-1] *= -1
+        return [*same, last]
+
+    onward = f"{line} --start f.npz --checkpoint"
+    whole = call(f"{onward} new.ckpt")
+    with monkeypatch.context() as older:
+        older.setattr(store, "parameters", without_origins)
+        call(f"{onward} old.ckpt")
+    assert call(f"{onward} old.ckpt").out == call(f"{onward} new.ckpt").out == whole.out
+    monkeypatch.setattr(fields, "read", with_another_last)
+    refuses(f"{onward} new.ckpt", "the content of --start is")
+
+
+def without_origins(jobs):
+    shared, *runs = parameters(jobs)
+    del shared["the content of --start"]
+    return [shared, *runs]
 
 
 def test_a_start_must_fit():

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from lhmc_cli.compiled.team import TILES, together
+from lhmc_cli.compiled.team import TILES, apart, together
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.observables import Observable
 from lhmc_cli.model.runs import Run
@@ -42,7 +42,7 @@ class Engine:
         threads, field = min(threads, self.most_threads), aligned(state.fields.size)
         field[:] = state.fields[0]
         keys = np.tile(state.generators, (threads, 1, 1))
-        weights, scratch = np.array([zeta.weights for zeta in run.zetas]), aligned(threads, SCRATCH)
+        weights, scratch = np.array([zeta.weights for zeta in run.zetas]), apart(threads, SCRATCH)
         actions = np.zeros((steps if self.meters.needs_action else 0, TILES))
         rejected, stride, values = np.zeros((steps, threads)), 1 if self.meters.terms else steps, []
         fixed = (

@@ -6,19 +6,23 @@ from importlib import import_module
 
 import numpy as np
 
+from lhmc_cli.compiled.team import together
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.geometry import Edges
 from lhmc_cli.model.observables import Term
 from lhmc_cli.model.runs import WOLFF, Move, Run, Sweep
 from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
 from lhmc_cli.simulate.engines.rules import Prepared
-from lhmc_cli.simulate.jobs import State
+from lhmc_cli.simulate.engines.stages import private, stages_of
+from lhmc_cli.simulate.jobs import State, shares_threads
 from lhmc_cli.simulate.kernels import steps as kernel
 from lhmc_cli.simulate.kernels.clusters import Bonds
+from lhmc_cli.simulate.kernels.listed import Rule
 from lhmc_cli.simulate.kernels.packing import find_levels, find_packs, permute
 from lhmc_cli.simulate.kernels.plans import Local, Packs, Picks, Plan, Shifted, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.kernels.spins import Sphere
+from lhmc_cli.simulate.kernels.stages import Stages
 from lhmc_cli.simulate.kernels.steps import KEYS, Meters, Moves
 from lhmc_cli.simulate.kernels.updates import Gaussian
 from lhmc_cli.simulate.kernels.wolff import STOCK, Singles
@@ -72,7 +76,8 @@ class Listed:
             )
         self.rule, edges, kind, scale, masks = made
         del made
-        self.order = order = _storage_order(run, edges, kind)
+        order, self.levels = _storage_order(run, edges, kind)
+        self.order = order
         self.place = np.empty(volume, np.int32)
         self.place[order] = np.arange(volume, dtype=np.int32)
         edges = _permuted(edges, order, self.place)
@@ -188,6 +193,16 @@ class Listed:
             (len(KEYS) + len(shifts) + len(probes) + along).astype(np.int32),
         )
 
+    def _team(self, threads: int) -> tuple[Stages | None, list[tuple[Plan, Rule]]]:
+        """How so many threads share a sweep, and the plan and rule of each one that is used."""
+        plan, stages = self.plan, None
+        own: list[tuple[Plan, Rule]] = [(plan, self.rule)]
+        if threads > 1 and isinstance(plan, Sites | Packs):
+            stages = stages_of(plan, self.rule, self.levels, threads)
+            if stages:
+                own += [private(plan, self.rule) for _ in stages.states[1:]]
+        return stages, own
+
     def advance(
         self, run: Run, state: State, steps: int, threads: int = 1, *, span: int = 0
     ) -> tuple[State, Recorded]:
@@ -198,9 +213,8 @@ class Listed:
         slices = run.lattice.shape[-1] if "slices" in self.sums.names else 0
         records = np.zeros((steps, planes, len(keys) + slices, self.chains))
         snapshots = np.empty((steps if "fields" in self.sums.names else 0, *field.shape))
-        kernel.take_steps(
-            self.plan,
-            self.rule,
+        stages, own = self._team(threads if shares_threads(run) and self.chains == 1 else 1)
+        shared = (
             self._clusters(run),
             field,
             generators,
@@ -209,6 +223,9 @@ class Listed:
             self.meters,
             records.reshape(steps, -1, LANES) if self.chains > 1 else records.reshape(steps, -1),
             snapshots,
+        )
+        together(
+            len(own), lambda member: kernel.take_steps(member, stages, *own[member.rank], *shared)
         )
         out = records.swapaxes(1, 2).reshape(steps, len(keys) + slices, planes * self.chains)
         recorded = {key: out[:, i] for i, key in enumerate(keys)}
@@ -222,17 +239,20 @@ class Listed:
         return State(state.done + steps, fields, generators), recorded
 
 
-def _storage_order(run: Run, edges: Edges, kind: np.ndarray) -> np.ndarray:
-    """Any order that leaves the sweep the same. It decides which noise goes to which site."""
+def _storage_order(run: Run, edges: Edges, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Any order that leaves the sweep the same, and the position at which each level starts.
+
+    The order decides which noise goes to which site.
+    """
     order = run.order()
     if run.scheme.kind == "random" or (run.scheme.kind == "local-lex" and not run.quartic):
-        return order
+        return order, np.zeros(0, int)
     level = np.zeros(len(order), np.int32)
     find_levels(edges.start, edges.neighbour, order, level)
     # Off a grid, sites of equal degree go together, so that the processor foresees their loops.
     keys = [] if run.geometry.gridded else [np.diff(edges.start)]
     keys += [kind, level] if kind.any() else [level]
-    return order[np.lexsort([key[order] for key in keys])]
+    return order[np.lexsort([key[order] for key in keys])], np.cumsum(np.bincount(level))[:-1]
 
 
 def _packs(edges: Edges, kind: np.ndarray, masks: Sequence[type]) -> tuple[np.ndarray, ...] | None:

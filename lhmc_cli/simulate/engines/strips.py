@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lhmc_cli.compiled.team import Tasks, tasks_of
+from lhmc_cli.compiled.team import Tasks, apart, tasks_of
 from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.simulate.engines.layout import Layout
 from lhmc_cli.simulate.kernels.jumps import jumps_of, normal_words
@@ -14,7 +14,6 @@ from lhmc_cli.simulate.kernels.strips import CutRows, Strips, WholeRows
 _LEAST_SITES = 2**15  # for each thread
 _LEAST_TASK = 2 * BLOCK  # sites of a plane, which must repay a wait and a jump
 _LEAST_PIECE = BLOCK // 2  # sites of a row
-_APART = 1024  # numbers between the noise of two threads, since a processor reads ahead
 _ROWS = 16  # in a task whose rows are cut
 _PARTIES, _LEAST_MARKED = 8, 2**18  # of scouts for each thread, and the sites that one marks
 
@@ -54,7 +53,7 @@ def _pipeline(planes: int, threads: int, waits: bool) -> Tasks:
 
 
 def _scratch(layout: Layout, threads: int) -> np.ndarray:
-    return aligned(threads, max(layout.stride, BLOCK) + _APART)
+    return apart(threads, max(layout.stride, BLOCK) + PAIR)
 
 
 def _of_whole_rows(layout: Layout, planes: int, threads: int) -> WholeRows:

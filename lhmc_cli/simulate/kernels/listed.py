@@ -46,8 +46,12 @@ _AHEAD_SITES, _AHEAD_LINKS = 2048, 256  # how far ahead eight chains are fetched
 
 
 class Sweep(NamedTuple):
+    """Over the blocks from ``first`` up to ``stop``, which are all unless threads share it."""
+
     weights: Weights
     forward: bool
+    first: int
+    stop: int
 
 
 @piece
@@ -113,7 +117,7 @@ def _visit(rule: Rule, plan: Sites | Packs, field: np.ndarray, at: Visit, weight
 def _by_site(plan: Sites, rule: Rule, field: np.ndarray, state: np.ndarray, sweep: Sweep) -> Real:
     chains = field.shape[-1] if field.ndim == 2 else 1
     volume, block, rejected = len(plan.local.kind), BLOCK // chains, zero_like(get(field, 0))
-    for start in range(0, volume, block):
+    for start in range(sweep.first * BLOCK, min(sweep.stop * BLOCK, volume), block):
         count = min(block, volume - start)
         _draw(rule, plan.local, state, count * chains, sweep.weights)
         for n in range(count):
@@ -142,7 +146,7 @@ def _at_random(plan: Picks, rule: Rule, field: np.ndarray, state: np.ndarray, sw
 def _by_pack(plan: Packs, rule: Rule, field: np.ndarray, state: np.ndarray, sweep: Sweep) -> Real:
     blocks, volume = len(plan.block) - 1, len(plan.local.kind)
     rejected = zero_like(load_where(field, 0, peek(plan.lanes, 0)))
-    for n in range(blocks):
+    for n in range(sweep.first, min(sweep.stop, blocks)):
         b = n if sweep.forward else blocks - 1 - n
         _draw(rule, plan.local, state, min(BLOCK, volume - b * BLOCK), sweep.weights)
         low, high = peek(plan.block, b), peek(plan.block, b + 1)

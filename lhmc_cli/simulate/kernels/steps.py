@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lhmc_cli.compiled.cache import by_type, kernel, piece
+from lhmc_cli.compiled.team import Member
 from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, peek, put, splat, store
 from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
 from lhmc_cli.simulate.kernels.listed import Rule, Sweep, by_rule, swept
 from lhmc_cli.simulate.kernels.plans import Plan, differences
 from lhmc_cli.simulate.kernels.spins import Sphere, flip_spins
+from lhmc_cli.simulate.kernels.stages import Stages, swept_together
 from lhmc_cli.simulate.kernels.sums import field_sum, power_sum, probe
 from lhmc_cli.simulate.kernels.updates import Weights
 from lhmc_cli.simulate.kernels.wolff import Singles, flip_singles
@@ -120,6 +122,8 @@ def _flip(bonds: Bonds | Singles, rule: Rule, field: np.ndarray, state: np.ndarr
 
 @kernel
 def take_steps(
+    member: Member,
+    stages: Stages | None,
     plan: Plan,
     rule: Rule,
     bonds: Bonds | Singles | None,
@@ -133,17 +137,25 @@ def take_steps(
 ) -> None:
     """Measure into each row of ``out``, after ``span`` more of the moves in their cycle.
 
-    Without ``bonds`` no clusters are compiled.
+    Without ``bonds`` no clusters are compiled, and without ``stages`` no threads. With those there
+    are only forward sweeps, and the first thread measures.
     """
     for step in range(len(out)):
         for n in range(step * span, (step + 1) * span):
             m = n % len(moves.kind)
             if moves.kind[m] != CLUSTERS:
                 weights = Weights(moves.keep[m], moves.zeta[m], moves.kick[m])
-                sweep = Sweep(weights, moves.kind[m] == FORWARD)
-                _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
+                if stages is None:
+                    sweep = Sweep(weights, moves.kind[m] == FORWARD, 0, len(field))
+                    _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
+                else:
+                    rejected = swept_together(member, stages, plan, rule, field, state, weights)
+                    if member.rank == 0:
+                        out[step, _REJECTED] += rejected
             elif bonds is not None:
                 put(out[step], _FLIPPED, float(_flip(bonds, rule, field, state)))
+        if member.rank:
+            continue
         _measure(rule, plan, field, meters, out[step])
         for i in range(0, field.size if len(snapshots) else 0, LANES):
             store(snapshots, step * field.size + i, load(field, i))

@@ -1,7 +1,8 @@
-"""One chain of the free field on several threads."""
+"""One chain on several threads."""
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import jobs
@@ -48,3 +49,43 @@ def test_idle_cores_are_pointed_out(monkeypatch):
     line = "lhmc-simulate -d 2 -L 512 -m 1 -n 1e6 -j 4 --max-time 1"
     assert "1 of 4 cores" in call(f"{line} -s random-lex").err
     assert "cores" not in call(line).err
+
+
+def weighted_grid(n):
+    rng = np.random.default_rng(1)
+    path = sparse.diags_array([rng.uniform(0.5, 1.5, n - 1)], offsets=[1])
+    return sparse.kronsum(path + path.T, path + path.T).tocsr()
+
+
+@pytest.mark.parametrize(
+    ("theory", "cases"),
+    [
+        (
+            {"m2": -0.5, "lam": 0.5, "zeta": "1.7/0.9"},
+            [
+                {"L": "302x290", "scheme": "even-odd", "source": 0.1},
+                {"L": "43x45x47", "scheme": "colour", "boundary": "open"},
+                {"L": "20x21x22x23"},
+            ],
+        ),
+        (
+            {"spins": 3, "beta": 1.2, "zeta": "2/1"},
+            [{"L": "302x290", "scheme": "even-odd"}, {"L": "20x21x22x23"}],
+        ),
+        ({"m": 0.3, "zeta": 1.5}, [{"graph": weighted_grid(301), "scheme": "colour"}]),
+    ],
+)
+def test_threads_give_the_same_bits_on_a_list_of_edges(theory, cases, monkeypatch):
+    monkeypatch.setattr(jobs, "_THREADED_WAVEFRONT", 1)
+    for case in cases:
+        run = make_run(**theory, **case)
+        job = Job(
+            run, tuple(map(run.observable, ["mag2", "energy", "accept"])), range(1), 1, "hot", 0, 3
+        )
+        plain, values = step(job, None, 3)
+        for threads in (2, 5):
+            assert len(_engine(job)._team(threads)[1]) >= min(threads, 4)
+            state, own = step(job, None, 3, threads)
+            assert np.array_equal(state.fields, plain.fields)
+            assert np.array_equal(state.generators, plain.generators)
+            assert np.array_equal(own, values)
