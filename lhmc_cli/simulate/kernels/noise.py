@@ -112,22 +112,29 @@ def _polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
 
 
 @piece
-def _minus_two_log(a: Real) -> Real:
+def _reduced(a: Real) -> tuple[Real, Real]:
+    """k and x in a = 2^k (1 + x)/(1 − x)."""
     k, f = split_float(a)
-    x = (f - 1.0) / (f + 1.0)
+    return k, (f - 1.0) / (f + 1.0)
+
+
+@piece
+def _minus_two_log(k: Real, x: Real) -> Real:
     return fma(k, _MINUS_TWO_LN2, x * _polynomial(_LOG, x * x))
 
 
 @piece
 def log(a: Real) -> Real:
     """The same bits everywhere. Of 0 it is −709."""
-    return -0.5 * _minus_two_log(a)
+    k, x = _reduced(a)
+    return -0.5 * _minus_two_log(k, x)
 
 
 @piece
 def radius_squared(word: Word) -> Real:
     """−2 ln u for u in (0, 1]."""
-    return _minus_two_log(2.0 - _one_to_two(word))
+    k, x = _reduced(2.0 - _one_to_two(word))
+    return _minus_two_log(k, x)
 
 
 @piece
@@ -157,11 +164,18 @@ def _fetch(ahead: Ahead | None, done: int) -> None:
 
 @piece
 def radii(s: Generator, out: np.ndarray, count: int, ahead: Ahead | None) -> Generator:
-    """The first half of ``normals``."""
+    """The first half of ``normals``: ``radius_squared`` in the first vector of each PAIR.
+
+    In one loop the generator and the polynomial would not both fit in the registers of AVX2.
+    """
     for i in range(0, count, PAIR):
         _fetch(ahead, i // 2)
         word, s = xoshiro(s)
-        store(out, i, radius_squared(word))
+        k, x = _reduced(2.0 - _one_to_two(word))
+        store(out, i, k)
+        store(out, i + LANES, x)
+    for i in range(0, count, PAIR):
+        store(out, i, _minus_two_log(load(out, i), load(out, i + LANES)))
     return s
 
 
