@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lhmc_cli.compiled.cache import piece
-from lhmc_cli.compiled.vectors import LANES, fma, peek, poke, sqrt, store
+from lhmc_cli.compiled.vectors import LANES, fma, peek, poke, prefetch, sqrt, store
 from lhmc_cli.simulate.kernels.noise import (
     close_state,
     normals,
@@ -20,6 +20,7 @@ from lhmc_cli.simulate.kernels.noise import (
 )
 
 STOCK = 256  # exponentials that are made at a time, beyond those of one site
+_AHEAD = 3  # places in the queue, from which a site's edges are fetched into the cache
 
 
 class Singles(NamedTuple):
@@ -30,7 +31,7 @@ class Singles(NamedTuple):
     stride: int  # from one component to the next
     start: np.ndarray
     neighbour: np.ndarray
-    strength: np.ndarray  # 4W
+    strength: np.ndarray  # 4W, for each edge or one for all, which leaves more room in the cache
     source: np.ndarray
     joined: np.ndarray  # whether a site is in the cluster; this and the rest are scratch
     queue: np.ndarray
@@ -65,16 +66,20 @@ def _grow(
     Each neighbour is written past the end of the queue, which moves on only if it is bound. That
     spares a branch which the processor could not foresee.
     """
-    done, size = 0, 1
+    done, size, spacing = 0, 1, min(len(singles.strength) - 1, 1)
     while done < size:
         x, pull = peek(singles.queue, done), peek(singles.along, done)
         first, stop = peek(singles.start, x), peek(singles.start, x + 1)
+        prefetch(singles.start, peek(singles.queue, min(done + 2 * _AHEAD, size - 1)))
+        coming = peek(singles.queue, min(done + _AHEAD, size - 1))
+        prefetch(singles.neighbour, peek(singles.start, coming))
         if left <= stop - first:
             left = _restock(singles.stock, state)
         for k in range(first, stop):
             y, left = peek(singles.neighbour, k), left - 1
             along, joined = _along(singles, field, y, N), peek(singles.joined, y)
-            bound = int(peek(singles.stock, left) < peek(singles.strength, k) * pull * along)
+            strength = peek(singles.strength, k * spacing)
+            bound = int(peek(singles.stock, left) < strength * pull * along)
             poke(singles.queue, size, y)
             poke(singles.along, size, along)
             poke(singles.joined, y, joined | bound)
@@ -117,4 +122,6 @@ def flip_singles(singles: Singles, field: np.ndarray, state: np.ndarray) -> int:
     """How many sites were in them. For the usual N, the compiler unrolls the loops."""
     if len(singles.axis) == 3:
         return _flip_some(singles, field, state, 3)
+    if len(singles.axis) == 1:
+        return _flip_some(singles, field, state, 1)
     return _flip_some(singles, field, state, len(singles.axis))
