@@ -75,6 +75,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def duration(seconds: float) -> str:
     for unit, name in [(3.15e7, "years"), (86400, "days"), (3600, "hours"), (60, "minutes")]:
         if seconds >= 2 * unit:

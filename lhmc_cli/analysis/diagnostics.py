@@ -128,7 +128,8 @@ def stuck(chains: Chains) -> str | None:
         by_chance = 1 + math.log(_STRETCH_ALARMS / len(x)) / math.log(rate)
         # Where a chain rejects more in some places, the runs have a long tail of their own.
         if longest > max(_SHORTEST_STRETCH, by_chance, _STANDS_OUT * np.sort(runs)[-_RIVALS]):
-            start, whose = ends[runs.argmax()] + 1, f" of chain {number}" * (len(chains) > 1)
+            start = ends[runs.argmax()] + 1
+            whose = f" of chain {number}" if len(chains) > 1 else ""
             return f"it has one value at the {longest} points from point {start}{whose}"
     return None
 

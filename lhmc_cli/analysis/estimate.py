@@ -44,7 +44,9 @@ class Estimate:
         parts = [f"{name}={bracketed(*pair) or f'{pair[0]:g}'}" for name, pair in pairs.items()]
         asked = {"A_upper": self.A_upper, "rhat": self.rhat}
         parts += [f"{name}={value:.4g}" for name, value in asked.items() if not math.isnan(value)]
-        parts += [f"n={self.n}", *[f"flags={'+'.join(self.flags)}"] * bool(self.flags)]
+        parts.append(f"n={self.n}")
+        if self.flags:
+            parts.append(f"flags={'+'.join(self.flags)}")
         return f"Estimate({', '.join(parts)})"
 
     @property
@@ -121,7 +123,8 @@ def _without_A(sample: Sample, method: str) -> Estimate | None:
         mean_err = _error(series, 1.0) if series.n > 1 else nan
         return Estimate(series.n, series.mean, mean_err, nan, nan, method, flags)
     if all(x[0] == x[-1] and x.min() == x.max() for x in sample.raw):
-        why = f"it is constant{' in each chain' * (series.scale > 0)}, so A is undefined"
+        where = " in each chain" if series.scale > 0 else ""
+        why = f"it is constant{where}, so A is undefined"
         mean_err = nan if series.scale else 0.0
         return Estimate(series.n, series.mean, mean_err, nan, nan, method, {"undefined": why})
     return None

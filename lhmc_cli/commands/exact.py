@@ -83,7 +83,9 @@ def command(
     task = Task("poles" if poles else "sum", 0, max_time)
     if lags is not None:
         task = results.lags_task(count(lags, "--lags", 0), max_time)
-    names = ["observable", *_COLUMNS[task.kind], *["tau_exp", "tau_exp_chain"] * exp_time]
+    names = ["observable", *_COLUMNS[task.kind]]
+    if exp_time:
+        names += ["tau_exp", "tau_exp_chain"]
     target = destination(writing.form, writing.out)
     options = sources.read_options(**vars(reading))
     given = requests.given_lists(**asdict(asked_for), every=every)

@@ -86,7 +86,7 @@ class Terminal(Listener):
             for key, messages in list(self.held.items()):
                 few = self.shown[key] + len(messages) <= _ALIKE
                 if few or last or not self.shown[key]:
-                    more = f" (and {len(messages) - 1} more like this)" * (len(messages) > 1)
+                    more = f" (and {len(messages) - 1} more like this)" if len(messages) > 1 else ""
                     for message in messages if few else [messages[0] + more]:
                         self.say(key[0], message)
                     self.shown[key] += len(self.held.pop(key))

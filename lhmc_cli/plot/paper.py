@@ -123,8 +123,10 @@ def _panel(axes: Any, panel: Panel) -> list[tuple[str, Any]]:
         axes.axhline(0, color="0.75", linewidth=0.6, zorder=0)
     if panel.categories:
         axes.set_xticks(range(len(panel.categories)), list(map(literal, panel.categories)))
-    for axis in [axes.xaxis] * panel.logx + [axes.yaxis] * panel.logy:
-        _plain_ticks(axis)
+    if panel.logx:
+        _plain_ticks(axes.xaxis)
+    if panel.logy:
+        _plain_ticks(axes.yaxis)
     return entries
 
 

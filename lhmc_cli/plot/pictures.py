@@ -85,7 +85,7 @@ def panels(
         traces, shared = labelled(items, labels, [table.source for table in tables])
         if column not in judges:
             title = shared
-        xlabel = f"1/{name}{'2' * (power == -2)}" if power < 0 else name
+        xlabel = f"1/{name}2" if power == -2 else f"1/{name}" if power < 0 else name
         found.append(Panel(xlabel, column, traces, categories=categories, beneath=column in judges))
     return found, title
 
@@ -172,8 +172,11 @@ def _abscissa(table: Table, x: str | None) -> tuple[str, int]:
         named = (
             table.has("tuning") and "fixed" not in coded(table.columns[table.pick("tuning")]).labels
         )
+        parameters = ["L", "m", "m2", "beta", "mu", "lambda", "source", "zeta", "B"]
+        if named:
+            parameters.remove("zeta")
         numeric = max(
-            ["L", "m", "m2", "beta", "mu", "lambda", "source", *["zeta"] * (not named), "B"],
+            parameters,
             key=lambda name: _varies(table, name),
         )
         others = (
@@ -315,7 +318,7 @@ def _items(
                 source, cells, f"fit {model}", xs, table.floats("fit", rows), None, dashes(model)
             )
         elif stage == "poles" or categories:
-            yield replace(item, role="exact" * (stage == "exact"))
+            yield replace(item, role="exact" if stage == "exact" else "")
         elif error is not None:
             yield replace(item, style="band" if stage == "lags" else "points")
             if y == "A" and table.has("A_exact"):
@@ -323,7 +326,7 @@ def _items(
         elif stage in (None, "series") and not table.has("A"):
             yield item
         else:
-            yield replace(item, role="exact" * (stage in ("exact", "lags")), style="line")
+            yield replace(item, role="exact" if stage in ("exact", "lags") else "", style="line")
     if y == "y_scaled" and len(table.groups(_before_model(table))) == 1:
         order = np.argsort(table.numbers(x))
         yield Item(

@@ -43,7 +43,7 @@ def _of_run(job: Job) -> dict[str, str]:
         "2 - zeta": "/".join(repr(zeta.gap) for zeta in run.zetas),
         **({"the warm-up": str(job.warm_up)} if job.warm_up else {}),
         "--every": str(run.every),
-        "the list of observables": kinds + _digest(repr(terms).encode() * detailed),
+        "the list of observables": kinds + _digest(repr(terms).encode() if detailed else b""),
     }
 
 
@@ -85,7 +85,8 @@ def fingerprint(jobs: Sequence[Job], n: int) -> str:
     digest = hashlib.sha256()
     for job in jobs:
         run = job.run
-        digest.update(b"newer" * (not run.stencilled))
+        if not run.stencilled:
+            digest.update(b"newer")
         terms = [[(t.kind, t.vector, t.table) for t in o.terms] for o in job.observables]
         scheme = (run.scheme.kind, run.scheme.block, run.scheme.sites)
         physics = (scheme, run.lattice.shape, run.mass, [tuple(z) for z in run.zetas], run.every)

@@ -88,12 +88,14 @@ def to_file(stream: IO[bytes], output: Output) -> None:
         columns, values = _texts(output.names, batch)
         first, padded = not widths, []
         for name, cells in columns.items():
-            cells = [printable(name)] * first + cells
+            if first:
+                cells = [printable(name), *cells]
             widths[name] = width = max(widths.get(name, 0), *map(cell_len, cells))
             justify = str.ljust if _is_text(values[name]) else str.rjust
             padded.append([justify(cell, width + len(cell) - cell_len(cell)) for cell in cells])
         lines = [(" " * _GAP).join(row) for row in zip(*padded, strict=True)]
-        lines[1:1] = ["─" * (sum(widths.values()) + _GAP * (len(widths) - 1))] * first
+        if first:
+            lines.insert(1, "─" * (sum(widths.values()) + _GAP * (len(widths) - 1)))
         stream.write("".join(f"{line}\n" for line in lines).encode(errors="replace"))
 
 

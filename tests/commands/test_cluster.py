@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -24,9 +25,16 @@ if sys.argv[1] == "scheduler":
 if sys.argv[1] == "old":
     import lhmc_cli
     lhmc_cli.__version__ = "0.0.1"
+if sys.argv[1] == "old-dask":  # it gives its version, and does not know our client's requests
+    begin = distributed.Scheduler.__init__
+    def begin_old(self, **options):
+        begin(self, **options)
+        self.handlers["versions"] = lambda: {"packages": {"distributed": "2021.1.0"}}
+        self.handlers["identity"] = lambda unknown: {}
+    distributed.Scheduler.__init__ = begin_old
 async def main():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    if sys.argv[1] == "scheduler":
+    if sys.argv[1] in ("scheduler", "old-dask"):
         server = distributed.Scheduler(port=int(sys.argv[2]), dashboard=False, **options)
     else:
         address = f"tcp://127.0.0.1:{sys.argv[2]}"
@@ -39,6 +47,18 @@ asyncio.run(main())
 
 def test_an_unreachable_scheduler():
     fails(f"lhmc-simulate -L 8 -m 1 --scheduler tcp://127.0.0.1:{free_port()}", "cannot reach")
+
+
+def test_a_scheduler_with_an_old_dask_is_named():
+    port = free_port()
+    command = [sys.executable, "-c", SERVER, "old-dask", str(port)]
+    with subprocess.Popen(command, env=ENV, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            assert any("Scheduler at" in line for line in server.stderr)
+            both = f"has Dask 2021.1.0; start it with {version('distributed')}"
+            fails(f"lhmc-simulate -L 8 -m 1 --scheduler tcp://127.0.0.1:{port}", both)
+        finally:
+            server.kill()
 
 
 IMPATIENT = (

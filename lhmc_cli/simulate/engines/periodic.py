@@ -22,7 +22,7 @@ class Periodic:
         self.layout = layout = Layout.of(run, chains)
         self.plan = sweep_plan(run, layout)
         self.strips = cache(partial(strips_of, layout))
-        self.spare = aligned(layout.rows * run.scheme.randomised, layout.stride)
+        self.spare = aligned(layout.rows if run.scheme.randomised else 0, layout.stride)
         # Each bond is a key, a displacement, and whether it is summed as a squared difference.
         d, rows = run.lattice.d, layout.rows
         bonds: list[tuple[object, Sequence[int], bool]] = [(r, r, False) for r in sums.shifts]

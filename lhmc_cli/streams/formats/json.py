@@ -103,7 +103,7 @@ def _flat(value: Any, name: str = "") -> dict[str, Any]:
     if not isinstance(value, dict | list):
         return {name: value}
     items = value.items() if isinstance(value, dict) else enumerate(value, 1)
-    prefix = f"{name}." if name else "col" * isinstance(value, list)
+    prefix = f"{name}." if name else "col" if isinstance(value, list) else ""
     return {n: cell for key, own in items for n, cell in _flat(own, f"{prefix}{key}").items()}
 
 

@@ -27,9 +27,9 @@ def table(source: Source, document: dict) -> Table:
     else:
         parts = [{name: own for name, own in part.items() if name != "ensemble"} for part in parts]
     if external:
-        each = "; with several ensembles every row has them, so count them once" * several
+        each = "; with several ensembles every row has them, so count them once" if several else ""
         feedback.note(f"{source}: mean_err includes the errors of the inputs in cdata{each}")
-    by = ("ensemble",) * several
+    by = ("ensemble",) if several else ()
     hints = Hints(counter="config", names="observable", by=by, external=external)
     return stacked(source.name, parts, hints)
 

@@ -91,7 +91,7 @@ def _tell(source: Source, log: Log, chosen: Sequence[Section | Record], parts: l
     used = sum(len(own.rows) + len(getattr(own, "headers", ())) for own in chosen)
     lines = log.sections.filled
     if (skipped := int(np.sum(~log.text.each(is_comment)[lines])) - used) > 0:
-        feedback.note(f"{source}: skipped {skipped} line{'s' if skipped > 1 else ''} of other text")
+        feedback.note(f"{source}: skipped {feedback.counted(skipped, 'line')} of other text")
     if idle := [f"'{short(own.title)}'" for own in log.records if not own.measured]:
         feedback.note(f"{source}: the numbers in {listing(idle, 3)} only count, or never change")
     if source.options.table is None and (len(chosen) > 1 or isinstance(chosen[0], Record)):

@@ -106,7 +106,8 @@ class Sections:
                 same = not reach or self.text.line(line) == header
                 if same and not count <= least and self._latest[old.kind,] is old:
                     old.stretches.append((start, stop))
-                    old.headers += [line] * bool(reach)
+                    if reach:
+                        old.headers.append(line)
                     continue
             old = self._add(start, stop)
             if len(old.counts) == _OPENING and len(old.stretches) > 1:

@@ -68,7 +68,7 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
         else:
             header = above
     if prose := sum(i < start and i != header for i in used):
-        feedback.note(f"{source}: skipped {prose} line{'s' * (prose > 1)} of text above the data")
+        feedback.note(f"{source}: skipped {feedback.counted(prose, 'line')} of text above the data")
     data = [row for row in data if len(row) == width] or data
     labelled = 2 * sum(number_like(row[0]) for row in data) < len(data)
     columns = [[row[j] for row in data if j < len(row)] for j in range(len(names))]

@@ -245,7 +245,7 @@ class _Parser:
     def table(self) -> Table:
         if count := len(self.messages):
             feedback.note(
-                f"{self.source}: skipped {count} line{'s' * (count > 1)} of text among or below "
+                f"{self.source}: skipped {feedback.counted(count, 'line')} of text among or below "
                 f"the rows, from line {self.in_file(self.messages[0])}"
             )
         given = [self._recoded(name) for name in self.dialect.names]

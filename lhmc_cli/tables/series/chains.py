@@ -237,7 +237,9 @@ def _quantities(own: Roles, repeating: bool) -> Iterator[tuple[tuple, Quantity]]
         for decision in data:
             name = column = decision.column
             if names:
-                name = table.cell(names, row) + f" {column}" * (len(data) > 1)
+                name = table.cell(names, row)
+                if len(data) > 1:
+                    name += f" {column}"
             elif runs and column.lower() in NAMES:
                 name = column.lower()
             part = Part(table, column, line.rows, line.places, weights, logarithmic)

@@ -174,9 +174,9 @@ def timeline(table: Table, name: str, rows: Rows, data: list[str]) -> Timeline:
         flags += ("gaps",)
         places = np.r_[0, np.cumsum(np.clip(np.rint(steps / stride), 1, 2**31).astype(int))]
         shown = [f"{time[i - 1]:.12g} to {time[i]:.12g}" for i in cuts[:3]]
-        more = f" and {len(cuts) - 3} more" * (len(cuts) > 3)
+        more = f" and {len(cuts) - 3} more" if len(cuts) > 3 else ""
         feedback.warn(
-            f"{table.source}: {name} has {len(cuts)} gap{'s' * (len(cuts) > 1)} "
+            f"{table.source}: {name} has {feedback.counted(len(cuts), 'gap')} "
             f"({', '.join(shown)}{more}); the rows on either side are not taken as neighbours"
         )
     if np.any(steps < 0.6 * stride):
@@ -226,4 +226,4 @@ def _in_order(
     order = np.delete(order, again + 1)
     if np.any(np.diff(order) < 0):
         feedback.note(f"{table.source}: the rows were not in order of {name}; sorted them")
-    return rows[order], ("duplicates",) * bool(again.size)
+    return rows[order], ("duplicates",) if again.size else ()

@@ -109,7 +109,8 @@ class Roles:
             role = _SHOWN.get(role, role)
             verdict = f"left out {names}" if role == "left out" else f"took {names} as {role}"
             text = f"{self.table.source}: {f'{names}: {flag}' if flag else verdict}: {why}"
-            text += f"; see {first.option}" * bool(first.option and not (rest and not flag))
+            if first.option and (flag or not rest):
+                text += f"; see {first.option}"
             (feedback.warn if flag else feedback.note)(text)
 
     @cached_property

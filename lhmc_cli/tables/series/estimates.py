@@ -37,10 +37,14 @@ def _results(found: list[Quantity], analysis: Analysis) -> list[str]:
     if analysis.lags is not None:
         return _LAGS
     names = [*SUMMARY, "flag"]
-    names += ["A_exact", "pull"] * any(quantity.exact is not None for quantity in found)
-    names += DIAGNOSED * analysis.diagnose
+    if any(quantity.exact is not None for quantity in found):
+        names += ["A_exact", "pull"]
+    if analysis.diagnose:
+        names += DIAGNOSED
     levels = [f"q{p:g}{end}" for p in analysis.percentiles for end in ("", "_err")]
-    return names + ["sd", *levels, "n_eff_tail"] * bool(levels)
+    if levels:
+        names += ["sd", *levels, "n_eff_tail"]
+    return names
 
 
 def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: Analysis) -> Output:

@@ -34,7 +34,7 @@ class Discard:
         if self.points != 0:
             amount = f"{min(cuts)} to {max(cuts)}" if min(cuts) < max(cuts) else str(cuts[0])
             whose = f"{label}: " if self.points is None and self.share is None else ""
-            each = " of each chain" * (len(cuts) > 1)
+            each = " of each chain" if len(cuts) > 1 else ""
             feedback.note(f"{whose}discarded the first {amount} points{each}")
 
 
@@ -94,7 +94,7 @@ def angle_doubt(
 ) -> str | None:
     """What is wrong, if these are angles but have no period, or seem to have another."""
     wrapping = _wrapping_period(chains)
-    option = f"--circular {name}{':360' * (wrapping != 2 * math.pi)}"
+    option = f"--circular {name}" if wrapping == 2 * math.pi else f"--circular {name}:360"
     period = None if ends is None else ends[1] - ends[0]
     if wrapping and not (period and math.isclose(period, wrapping, rel_tol=0.01)):
         return f"it seems to wrap around at {wrapping:.4g}; give {option}"

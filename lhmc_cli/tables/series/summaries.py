@@ -154,7 +154,8 @@ def _lags(own: _Measured, lags: int, method: str) -> dict:
 def _summary(own: _Measured, result: Estimate) -> dict:
     row, item = own.row, own.row.item
     for flag, reason in result.flags.items():
-        feedback.warn(f"{row.label}: {flag}: {reason}{'; try --discard auto' * (flag == 'drift')}")
+        remedy = "; try --discard auto" if flag == "drift" else ""
+        feedback.warn(f"{row.label}: {flag}: {reason}{remedy}")
     cells = {name: getattr(result, name) for name in [*SUMMARY, *DIAGNOSED]}
     outside = (s * by for n, s in own.slopes.items() if (by := item.of[n].external) is not None)
     shifts = np.atleast_1d(sum(outside))
