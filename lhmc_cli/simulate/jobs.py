@@ -23,7 +23,7 @@ CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
 _THREADED_SITES, _THREADED_LISTED_SITES = 2**17, 2**16
 _THREADED_WAVEFRONT = 4096  # sites, on average
-_LEAST_SWEEPS, _MOST_UPDATES = 200, 1e9  # in a block of a lattice that is shared so
+_LEAST_SWEEPS, _MOST_SECONDS = 200, 2.5  # in a block of a lattice that is shared so
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
 
@@ -221,7 +221,9 @@ def block_steps(job: Job, done: int, updates: float) -> int:
     if any(term.kind == "slice" for term in terms):
         per_step += columns * job.run.lattice.shape[-1]
     if shares_threads(run):  # one thread copies the field for each block, which more steps repay
-        updates = max(updates, min(_LEAST_SWEEPS * sites, _MOST_UPDATES) / max(1, len(terms)))
+        seconds = run.theory.update_seconds(run) * run.updates * len(job.chains)
+        sweeps = min(_LEAST_SWEEPS, _MOST_SECONDS / seconds) / max(1, len(terms))
+        updates = max(updates, sweeps * sites)
     most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
     kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)
     return max(1, min(most, kept or most))

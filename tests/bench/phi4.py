@@ -12,8 +12,10 @@ from lhmc_cli.model import make_run
 from lhmc_cli.model.observables import as_observable
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.jobs import Job
+from lhmc_cli.simulate.pilots import Pilots
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import step
+from lhmc_cli.simulate.warm_up import with_singles
 from tests.bench.timing import paired, table
 
 LAMBDA = 0.5
@@ -100,9 +102,8 @@ def candidates(L, m2):
     def ours(scheme, zeta, clusters, n):
         """Like its peers, it goes on with one field that is already thermalised."""
         nonlocal state
-        job = Job(
-            run(scheme=scheme, zeta=zeta, clusters=clusters), measured, range(1), 1, "cold", 0, n
-        )
+        own = with_singles(run(scheme=scheme, zeta=zeta, clusters=clusters), Pilots())
+        job = Job(own, measured, range(1), 1, "cold", 0, n)
         state = state or replace(first_state(job), fields=phi[None].copy())
         state, values = step(job, state, n)
         return L * values.ravel()
@@ -116,6 +117,7 @@ def candidates(L, m2):
     steps = ("1.6", "2x1.75", "2x1.85", "3x1.85", "3x2/1.5")
     return {
         "lhmc": {f"-z {z}": partial(ours, "even-odd", z, True) for z in steps},
+        "singles": {f"-z {z}": partial(ours, "even-odd", z, "wolff") for z in steps[1:4]},
         "Wolff": {
             f"{s} + {c}": partial(clusters, s, c)
             for s, c in [(1, 1), (1, 2), (1, 4), (2, 2), (2, 6)]
@@ -160,9 +162,10 @@ def independent_samples():
             costs[name], error, found = cost(work, max(6, L / 6))
             cells.append(f"{costs[name]:.3g} ± {error:.0%} ({label})")
             means.append((found.mean, found.mean_err))
-        for mean, error in means:  # all three must sample one distribution
+        for mean, error in means:  # all must sample one distribution
             assert abs(mean - means[0][0]) < 5 * np.hypot(error, means[0][1]), means
-        yield L, m2, *cells, min(costs["Wolff"], costs.get("HMC", np.inf)) / costs["lhmc"]
+        peer = min(costs["Wolff"], costs.get("HMC", np.inf))
+        yield L, m2, *cells, peer / costs["lhmc"], peer / costs["singles"]
 
 
 def updates():
@@ -175,8 +178,9 @@ def updates():
 
 if __name__ == "__main__":
     table("Nanoseconds per update on 256²", ["scheme", "φ⁴", "free", "ratio"], updates())
+    gains = ["better peer / --clusters", "/ --wolff"]
     table(
         "Milliseconds per independent sample of abs-mag",
-        ["L", "m²", "lhmc --clusters", "Metropolis + Wolff", "HMC", "better peer / lhmc"],
+        ["L", "m²", "--clusters", "--wolff", "Metropolis + Wolff", "HMC", *gains],
         independent_samples(),
     )

@@ -21,6 +21,14 @@ from tests.noise import normals
 LATTICES = [(1, 64), (2, 256), (4, 16)]
 SCHEMES = ["lex", "even-odd", "random-lex", "random", "local-lex:4"]
 OURS, THEIRS, MANY = 2**26, 2**22, 16  # site updates in a trial, and chains
+THREADED = [
+    "-d 2 -L 2048 -m 0.5 -n 1000",
+    "-d 2 -L 2048 -m 0.5 -n 1000 -s even-odd",
+    "-d 3 -L 160 -m 0.5 -n 1000",
+    "-d 4 -L 44 -m 0.5 -n 1000",
+    "-d 2 -L 512 --m2 -0.5 --lambda 0.5 -z 1.8 -s even-odd --start cold -n 5000",
+    "-d 2 -L 512 --spins 3 --beta 1.5 -z 4x2/1 -s even-odd --start cold -n 1000",
+]
 rng = np.random.default_rng(1)
 
 
@@ -134,6 +142,18 @@ def schemes():
             yield f"{L}^{d}", name, paired(top, bottom)[2]
 
 
+def one_chain():
+    """The machine's own gain is that of two whole commands side by side, which share nothing."""
+    for options in THREADED:
+        line = f"lhmc-simulate {options} --seed 1 -j"
+        lines = {1: f"{line} 1", 2: f"{line} 2", "both": f"{line} 1 & {line} 1; wait"}
+        commands(lines, rounds=1)  # which compiles
+        trials = [commands(lines, rounds=1) for _ in range(5)]
+        one, two, both = (np.array([trial[key][0] for trial in trials]) for key in lines)
+        medians = np.median(one / two), np.median(2 * one / both)
+        yield options, one.min(), two.min(), one.min() / two.min(), *medians
+
+
 def ratios(folder):
     floor = race({"": noise_work(OURS)})[""]
     yield "our noise alone, ns per site", floor / OURS * 1e9
@@ -148,13 +168,6 @@ def ratios(folder):
             gain,
         )
         yield "the machine's own ratio meanwhile: two bare noise loops", bare
-    for scheme, d, L in [("lex", 2, 2048), ("even-odd", 2, 2048), ("lex", 3, 128), ("lex", 4, 32)]:
-        line = f"lhmc-simulate -s {scheme} -d {d} -L {L} -m 0.5 -n {2**32 // L**d} --seed 1 -j"
-        times = commands({j: f"{line} {j}" for j in (1, 2)})
-        yield (
-            f"two threads over one, a whole {scheme} command on {L}^{d}",
-            times[1][0] / times[2][0],
-        )
     line, n = f"lhmc-simulate -d 2 -L 256 -m 0.5 --seed 1 --out {folder}/a.npz -n", 100_000
     works = {count: partial(command, f"{line} {count}") for count in (1, n)}
     job = make_jobs(
@@ -183,5 +196,7 @@ if __name__ == "__main__":
     ]
     table("Nanoseconds per site update, one thread", header, kernels())
     table("Paired trials", ["sites", "ratio of times", "median"], schemes())
+    header = ["options", "-j 1", "-j 2", "gain", "median gain", "the machine's own"]
+    table("Best seconds of a whole command with one chain", header, one_chain())
     with tempfile.TemporaryDirectory() as scratch:
         table("Threads, start-up and output", ["quantity", "measured"], ratios(scratch))

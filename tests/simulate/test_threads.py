@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import sparse
 
 from lhmc_cli.model import make_run
@@ -10,6 +12,7 @@ from lhmc_cli.simulate.jobs import Job
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import _engine, step
 from tests.tools import call
+from tests.tools import run as run_tool
 
 
 @pytest.mark.parametrize(
@@ -32,6 +35,40 @@ def test_threads_give_the_field_of_the_plain_sweep(scheme, L, monkeypatch):
         assert np.array_equal(state.generators, plain.generators)
         assert np.array_equal(own, shared[0][1])
         np.testing.assert_allclose(own, values, rtol=1e-9, atol=1e-9)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    st.sampled_from(["lex", "even-odd"]),
+    st.lists(st.integers(1, 60), min_size=2, max_size=2),
+    st.integers(2, 7),
+)
+def test_any_shape_gives_the_same_bits(scheme, halves, threads):
+    """Long and thin ones too, in which two tasks may share a group of noise."""
+    first, second = (2 * half for half in halves)
+    last = 2 * (2**17 // (first * second) + 1)
+    for shape in [(first, second, last), (last, first, second), (first * second, last)]:
+        run = make_run(L="x".join(map(str, shape)), m=0.3, scheme=scheme)
+        job = Job(run, (run.observable("mag"),), range(1), 1, "hot", 0, 2)
+        (plain, values), (state, own) = (step(job, None, 2, count) for count in (1, threads))
+        assert np.array_equal(state.fields, plain.fields) and np.array_equal(own, values)
+
+
+@pytest.mark.parametrize("L", ["7", "6x5", "300x401", "37x59x83"])
+def test_the_first_field_by_slabs_is_the_whole_transform(L):
+    run = make_run(L=L, m=0.3)
+    white = np.random.default_rng(1).standard_normal(run.lattice.shape)
+    roots = np.sqrt(run.lattice.eigenvalues(0.3)).reshape(white.shape)
+    field = run.theory.first_field(run, "equilibrium", np.random.default_rng(1))
+    whole = np.fft.ifftn(np.fft.fftn(white) / roots).real
+    np.testing.assert_allclose(field, whole.ravel(), rtol=0, atol=1e-12)
+
+
+def test_a_cached_kernel_starts_without_the_compilers_imports():
+    """They would be a third of the time that threads cannot share."""
+    line = "lhmc-simulate -d 2 -L 512 -m 1 -n 1 --seed 1 -j 2"
+    first, again = run_tool(line), run_tool(line, PYTHONPROFILEIMPORTTIME="1")
+    assert again.out == first.out and " numba\n" in again.err and "scipy.linalg" not in again.err
 
 
 def test_strips_of_any_width_give_the_same_bits():
@@ -84,7 +121,7 @@ def test_threads_give_the_same_bits_on_a_list_of_edges(theory, cases, monkeypatc
         )
         plain, values = step(job, None, 3)
         for threads in (2, 5):
-            assert len(_engine(job)._team(threads)[1]) >= min(threads, 4)
+            assert len(_engine(job).team(threads)[1]) >= min(threads, 4)
             state, own = step(job, None, 3, threads)
             assert np.array_equal(state.fields, plain.fields)
             assert np.array_equal(state.generators, plain.generators)

@@ -193,11 +193,11 @@ class Listed:
             (len(KEYS) + len(shifts) + len(probes) + along).astype(np.int32),
         )
 
-    def _team(self, threads: int) -> tuple[Stages | None, list[tuple[Plan, Rule]]]:
+    def team(self, threads: int) -> tuple[Stages | None, list[tuple[Plan, Rule]]]:
         """How so many threads share a sweep, and the plan and rule of each one that is used."""
         plan, stages = self.plan, None
         own: list[tuple[Plan, Rule]] = [(plan, self.rule)]
-        if threads > 1 and isinstance(plan, Sites | Packs):
+        if threads > 1 and self.chains == 1 and isinstance(plan, Sites | Packs):
             stages = stages_of(plan, self.rule, self.levels, threads)
             if stages:
                 own += [private(plan, self.rule) for _ in stages.states[1:]]
@@ -213,7 +213,7 @@ class Listed:
         slices = run.lattice.shape[-1] if "slices" in self.sums.names else 0
         records = np.zeros((steps, planes, len(keys) + slices, self.chains))
         snapshots = np.empty((steps if "fields" in self.sums.names else 0, *field.shape))
-        stages, own = self._team(threads if shares_threads(run) and self.chains == 1 else 1)
+        stages, own = self.team(threads if shares_threads(run) and run.every else 1)
         shared = (
             self._clusters(run),
             field,

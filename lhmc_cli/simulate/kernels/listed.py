@@ -42,11 +42,12 @@ from lhmc_cli.simulate.kernels.updates import (
 )
 
 Rule = Scalar | Sphere
+ALL = 2**31  # more blocks than any sweep has
 _AHEAD_SITES, _AHEAD_LINKS = 2048, 256  # how far ahead eight chains are fetched into the cache
 
 
 class Sweep(NamedTuple):
-    """Over the blocks from ``first`` up to ``stop``, which are all unless threads share it."""
+    """Over the blocks from ``first`` up to ``stop``, which is ALL unless threads share it."""
 
     weights: Weights
     forward: bool

@@ -8,7 +8,7 @@ from lhmc_cli.compiled.cache import by_type, kernel, piece
 from lhmc_cli.compiled.team import Member
 from lhmc_cli.compiled.vectors import LANES, Real, fma, get, lane_sum, load, peek, put, splat, store
 from lhmc_cli.simulate.kernels.clusters import Bonds, flip_signs
-from lhmc_cli.simulate.kernels.listed import Rule, Sweep, by_rule, swept
+from lhmc_cli.simulate.kernels.listed import ALL, Rule, Sweep, by_rule, swept
 from lhmc_cli.simulate.kernels.plans import Plan, differences
 from lhmc_cli.simulate.kernels.spins import Sphere, flip_spins
 from lhmc_cli.simulate.kernels.stages import Stages, swept_together
@@ -146,7 +146,7 @@ def take_steps(
             if moves.kind[m] != CLUSTERS:
                 weights = Weights(moves.keep[m], moves.zeta[m], moves.kick[m])
                 if stages is None:
-                    sweep = Sweep(weights, moves.kind[m] == FORWARD, 0, len(field))
+                    sweep = Sweep(weights, moves.kind[m] == FORWARD, 0, ALL)
                     _write(out[step], _REJECTED, swept(plan, rule, field, state, sweep))
                 else:
                     rejected = swept_together(member, stages, plan, rule, field, state, weights)
