@@ -59,6 +59,13 @@ def test_corrections_widen_the_error_or_are_fitted():
     fails(line.replace("power=0", "power=1000"), "power must lie between")
 
 
+def test_the_warning_names_the_drift_that_sets_the_error():
+    found = call(f"lhmc-fit {INPUTS}/fits/corrections.csv --model scaling --fix power=0")
+    places = np.array(re.findall(r"to ([\d.]+)\(", found.err), float)
+    furthest = np.abs(places - found.column("value")[0]).max()
+    assert len(places) > 1 and furthest == pytest.approx(found.column("error")[0], rel=0.1)
+
+
 @pytest.mark.parametrize("name", ["sc_order", "sc_extra"])
 def test_columns_are_found_by_their_names(name):
     found = call(f"lhmc-fit {INPUTS}/fits/{name}.csv --model scaling")

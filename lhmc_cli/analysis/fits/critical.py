@@ -131,9 +131,9 @@ def with_drift(data: Data, known: Known, found: Collapse) -> Collapse:
         )
         for name, value in found.values.items()
     }
-    pull, how, other = max(moved, key=lambda own: own[0])
-    there = bracketed(other.values["xc"], other.errors["xc"])
-    why = f"xc drifts to {there} {how}, so the errors are widened"
+    pull = max(own[0] for own in moved)
+    places = (f"to {bracketed(own.values['xc'], own.errors['xc'])} {how}" for _, how, own in moved)
+    why = f"xc drifts {' and '.join(places)}, so the errors are widened"
     return replace(found, errors=errors, flags={"drift" if pull > _DOUBTED else SLIGHT: why})
 
 
