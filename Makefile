@@ -42,7 +42,7 @@ BENCH ?= startup exact simulate phi4 spins gauge graphs estimators acf masses re
 bench: $(VENV)/bench
 	for name in $(BENCH); do $(BIN)/python -m tests.bench.$$name; done
 
-verify: $(VENV)/tools
+verify: $(VENV)/dev
 	$(BIN)/python -m tests.claims.paper
 	$(BIN)/python -m tests.claims.phi4
 	$(BIN)/python -m tests.claims.spins
