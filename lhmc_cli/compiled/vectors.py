@@ -24,6 +24,7 @@ ONE = 0x3FF0000000000000  # the bits of 1.0
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # of √½
 _TWO_52 = 0x4330000000000000  # of 2^52
 _MANTISSA = (1 << 52) - 1
+_NEAREST_CACHE, _OF_DATA = 3, 1  # in llvm.prefetch
 
 # For annotations. A vector has the arithmetic of the number in each of its lanes.
 Real = float  # a float, or a vector of them
@@ -323,18 +324,29 @@ def put(typing: Any, field: Any, site: Any, value: Any) -> Any:
     return _access(field, site, *_site(field), value)
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for a flat position to be brought into the cache. It may lie outside the array."""
-
+def _hint(array: Any, index: Any, write: bool) -> Any:
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values, 1)
+        address = builder.bitcast(
+            _address(context, builder, signature, values, 1), cgutils.voidptr_t
+        )
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(_INDEX, (0, 3, 1))])
+        builder.call(hint, [address, *map(_INDEX, (int(write), _NEAREST_CACHE, _OF_DATA))])
         return context.get_dummy_value()
 
     return types.void(array, index), code
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a flat position to be brought into the cache. It may lie outside the array."""
+    return _hint(array, index, write=False)
+
+
+@intrinsic
+def reserve(typing: Any, array: Any, index: Any) -> Any:
+    """``prefetch`` for a store, which first has to take the line from any core that has read it."""
+    return _hint(array, index, write=True)
 
 
 def _selected(builder: Any, mask: Any, yes: Any, no: Any) -> Any:

@@ -10,10 +10,12 @@ import numpy as np
 
 from lhmc_cli.compiled.cache import piece
 from lhmc_cli.compiled.team import Member, claim
+from lhmc_cli.compiled.vectors import LANES, reserve
 from lhmc_cli.simulate.kernels.jumps import jumped
 from lhmc_cli.simulate.kernels.noise import PAIR, Generator, close_state, xoshiro
 
 SCOUTS = 4  # in a party. They step side by side, since one alone would wait on its own last step
+_AHEAD = 4  # marks, which are two rows
 _MOST_MOVED = 0.4  # of a strip's even width, by which either of its ends may move
 
 
@@ -26,6 +28,14 @@ class Marks(NamedTuple):
 
 
 @piece
+def _leave(state: np.ndarray, s: Generator) -> None:
+    """And ask for the same mark of a later row, which another core last read."""
+    close_state(state, s)
+    for i in range(0, state.size, LANES):
+        reserve(state, _AHEAD * state.size + i)
+
+
+@piece
 def _send(marks: Marks, s: Generator, party: int) -> None:
     cuts, states, jumps = marks
     rows, first = states.shape[1] // len(jumps), SCOUTS * party
@@ -34,10 +44,10 @@ def _send(marks: Marks, s: Generator, party: int) -> None:
     for row in range(first * rows, (first + 1) * rows):
         for half in range(2):
             for owner in range(len(states)):
-                close_state(states[owner, row, half], a)
-                close_state(states[owner, row + rows, half], b)
-                close_state(states[owner, row + 2 * rows, half], c)
-                close_state(states[owner, row + 3 * rows, half], d)
+                _leave(states[owner, row, half], a)
+                _leave(states[owner, row + rows, half], b)
+                _leave(states[owner, row + 2 * rows, half], c)
+                _leave(states[owner, row + 3 * rows, half], d)
                 for _ in range(cuts[owner], cuts[owner + 1], PAIR):
                     a, b, c, d = xoshiro(a)[1], xoshiro(b)[1], xoshiro(c)[1], xoshiro(d)[1]
 

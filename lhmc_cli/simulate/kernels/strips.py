@@ -10,7 +10,7 @@ import numpy as np
 
 from lhmc_cli.compiled.cache import by_type, kernel, piece
 from lhmc_cli.compiled.team import TILES, Member, Tasks, begin, finish, meet, share
-from lhmc_cli.compiled.vectors import LANES, get, lane_sum, poke, prefetch, put, splat
+from lhmc_cli.compiled.vectors import LANES, get, lane_sum, poke, prefetch, put, reserve, splat
 from lhmc_cli.simulate.kernels.chain import Meters, bond, fold
 from lhmc_cli.simulate.kernels.jumps import jumped
 from lhmc_cli.simulate.kernels.marks import Marks, mark, moved_cut
@@ -25,6 +25,8 @@ from lhmc_cli.simulate.kernels.noise import (
 from lhmc_cli.simulate.kernels.rows import BLOCK, Piece, update_row
 from lhmc_cli.simulate.kernels.stencils import Hops, Rows
 from lhmc_cli.simulate.kernels.sums import power_sum, probe
+
+_FILLING = 0.25  # of a sweep, in which a wait only shows that the pipeline is filling
 
 
 class WholeRows(NamedTuple):
@@ -95,12 +97,17 @@ def _cut_row(
     marks, noise = strips.marks[turn.number % 2], strips.noise[member.rank]
     first, stop = marks.cuts[member.rank], marks.cuts[member.rank + 1]
     states = marks.states[member.rank, row]
-    # What other cores have written is slow to come: the next row's marks, a sum and two neighbours.
+    # What other cores have touched is slow to come: the next row's marks, a sum, and both ends.
     for i in range(states.size, 2 * states.size, LANES):
         prefetch(states, i)
-    prefetch(strips.partial, row * LANES)
+    if first:
+        prefetch(strips.partial, row * LANES)
+    else:
+        reserve(strips.partial, row * LANES)
     prefetch(field[row], (first or plan.n) - 1)
     prefetch(field[row], stop if stop < plan.n else 0)
+    reserve(field[row], first)
+    reserve(field[row], stop - 1)
     ahead = Ahead(field, (row + 1) * field.shape[1] + first, 1)
     radii(open_state(states[0]), noise, stop - first, ahead)
     angles(open_state(states[1]), noise, stop - first, ahead)
@@ -122,7 +129,8 @@ def _cut_rows(
         meet(member)
     waited = False
     for task in range(member.rank, len(strips.rows), member.size):
-        waited = begin(member, strips.tasks, task)
+        if begin(member, strips.tasks, task) and task > _FILLING * len(strips.rows):
+            waited = True
         for row in range(strips.rows[task, 0], strips.rows[task, 1]):
             _cut_row(strips, member, plan, field, row, turn)
         finish(member, task)
