@@ -105,11 +105,16 @@ def weighted_grid(n):
                 {"L": "20x21x22x23"},
             ],
         ),
-        (
+        pytest.param(
             {"spins": 3, "beta": 1.2, "zeta": "2/1"},
             [{"L": "302x290", "scheme": "even-odd"}, {"L": "20x21x22x23"}],
+            marks=pytest.mark.long,
         ),
-        ({"m": 0.3, "zeta": 1.5}, [{"graph": weighted_grid(301), "scheme": "colour"}]),
+        pytest.param(
+            {"m": 0.3, "zeta": 1.5},
+            [{"graph": weighted_grid(301), "scheme": "colour"}],
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_threads_give_the_same_bits_on_a_list_of_edges(theory, cases, monkeypatch):
