@@ -198,7 +198,8 @@ class Store:
             self._migrate()
         else:
             return dict(self.db.execute("SELECT job, done FROM states"))
-        self._put("settings", str(jobs[0].seed), json.dumps(parameters(jobs)))
+        if self.checkpoint:  # only a later run reads them, and they hash every start field
+            self._put("settings", str(jobs[0].seed), json.dumps(parameters(jobs)))
         self.commit()
         return dict(self.db.execute("SELECT job, done FROM states"))
 

@@ -9,6 +9,7 @@ from lhmc_cli.compiled.vectors import LANES, aligned
 from lhmc_cli.model.lattice import Lattice
 from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.kernels import stencils
+from lhmc_cli.simulate.kernels.noise import PAIR
 from lhmc_cli.simulate.kernels.rows import BLOCK
 
 
@@ -117,7 +118,7 @@ def sweep_plan(run: Run, layout: Layout) -> stencils.Stencil:
         )
     if kind not in ("lex", "even-odd", "random-lex"):
         return stencils.Ordered(_site_table(run, layout), aligned(BLOCK))
-    rows = (run.lattice.shape, n, _across(layout), aligned(max(n, BLOCK) + 2 * LANES))
+    rows = (run.lattice.shape, n, _across(layout), aligned(max(n, BLOCK) + PAIR))
     if kind == "lex":
         return stencils.Lex(*rows)
     if kind == "even-odd":

@@ -1,7 +1,7 @@
 """Any action on any geometry, from its list of edges."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from importlib import import_module
 
 import numpy as np
@@ -13,16 +13,14 @@ from lhmc_cli.model.observables import Term
 from lhmc_cli.model.runs import WOLFF, Move, Run, Sweep
 from lhmc_cli.simulate.engines.bonds import bonds_of, no_bonds
 from lhmc_cli.simulate.engines.rules import Prepared
-from lhmc_cli.simulate.engines.stages import private, stages_of
+from lhmc_cli.simulate.engines.stages import team_of
 from lhmc_cli.simulate.jobs import State, shares_threads
 from lhmc_cli.simulate.kernels import steps as kernel
 from lhmc_cli.simulate.kernels.clusters import Bonds
-from lhmc_cli.simulate.kernels.listed import Rule
 from lhmc_cli.simulate.kernels.packing import find_levels, find_packs, permute
 from lhmc_cli.simulate.kernels.plans import Local, Packs, Picks, Plan, Shifted, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.kernels.spins import Sphere
-from lhmc_cli.simulate.kernels.stages import Stages
 from lhmc_cli.simulate.kernels.steps import KEYS, Meters, Moves
 from lhmc_cli.simulate.kernels.updates import Gaussian
 from lhmc_cli.simulate.kernels.wolff import STOCK, Singles
@@ -76,7 +74,7 @@ class Listed:
             )
         self.rule, edges, kind, scale, masks = made
         del made
-        order, self.levels = _storage_order(run, edges, kind)
+        order, levels = _storage_order(run, edges, kind)
         self.order = order
         self.place = np.empty(volume, np.int32)
         self.place[order] = np.arange(volume, dtype=np.int32)
@@ -101,6 +99,7 @@ class Listed:
             aligned(BLOCK // chains, *lanes),
         )
         self.plan = self._in_scheme((Packs if packs else Sites)._make([*tables, local]))
+        self.team = cache(partial(team_of, self.plan, self.rule, levels))
 
     def _in_scheme(self, inner: Sites | Packs) -> Plan:
         lattice, kind = self.run.lattice, self.run.scheme.kind
@@ -193,16 +192,6 @@ class Listed:
             (len(KEYS) + len(shifts) + len(probes) + along).astype(np.int32),
         )
 
-    def team(self, threads: int) -> tuple[Stages | None, list[tuple[Plan, Rule]]]:
-        """How so many threads share a sweep, and the plan and rule of each one that is used."""
-        plan, stages = self.plan, None
-        own: list[tuple[Plan, Rule]] = [(plan, self.rule)]
-        if threads > 1 and self.chains == 1 and isinstance(plan, Sites | Packs):
-            stages = stages_of(plan, self.rule, self.levels, threads)
-            if stages:
-                own += [private(plan, self.rule) for _ in stages.states[1:]]
-        return stages, own
-
     def advance(
         self, run: Run, state: State, steps: int, threads: int = 1, *, span: int = 0
     ) -> tuple[State, Recorded]:
@@ -213,7 +202,8 @@ class Listed:
         slices = run.lattice.shape[-1] if "slices" in self.sums.names else 0
         records = np.zeros((steps, planes, len(keys) + slices, self.chains))
         snapshots = np.empty((steps if "fields" in self.sums.names else 0, *field.shape))
-        stages, own = self.team(threads if shares_threads(run) and run.every else 1)
+        shares = shares_threads(run) and run.every and self.chains == 1
+        stages, own = self.team(threads if shares else 1)
         shared = (
             self._clusters(run),
             field,

@@ -8,7 +8,7 @@ from lhmc_cli.compiled.team import apart
 from lhmc_cli.compiled.vectors import LANES
 from lhmc_cli.simulate.kernels.jumps import jumps_of, normal_words
 from lhmc_cli.simulate.kernels.listed import Rule
-from lhmc_cli.simulate.kernels.plans import Packs, Sites
+from lhmc_cli.simulate.kernels.plans import Packs, Plan, Sites
 from lhmc_cli.simulate.kernels.rows import BLOCK
 from lhmc_cli.simulate.kernels.spins import Sphere
 from lhmc_cli.simulate.kernels.stages import Stages
@@ -57,7 +57,7 @@ def _words(rule: Rule) -> int:
     return normal_words(BLOCK) + (uniforms if rule.draws else 0)
 
 
-def stages_of(plan: Sites | Packs, rule: Rule, levels: np.ndarray, threads: int) -> Stages | None:
+def _stages(plan: Sites | Packs, rule: Rule, levels: np.ndarray, threads: int) -> Stages | None:
     """For as many of the threads as have enough to do, unless that is one."""
     count, runs = -(-len(plan.local.kind) // BLOCK), _free_runs(plan, levels)
     longest = max((stop - first for first, stop in runs), default=0)
@@ -70,7 +70,7 @@ def stages_of(plan: Sites | Packs, rule: Rule, levels: np.ndarray, threads: int)
     return Stages(blocks, jumps, apart(threads, 4 * LANES).view(np.uint64), apart(threads, 1))
 
 
-def private(plan: Sites | Packs, rule: Rule) -> tuple[Sites | Packs, Rule]:
+def _private(plan: Sites | Packs, rule: Rule) -> tuple[Sites | Packs, Rule]:
     """With scratch space for one more thread."""
 
     def fresh(array: np.ndarray) -> np.ndarray:
@@ -80,3 +80,16 @@ def private(plan: Sites | Packs, rule: Rule) -> tuple[Sites | Packs, Rule]:
     if isinstance(rule, Sphere):
         rule = rule._replace(h=fresh(rule.h), u=fresh(rule.u))
     return plan._replace(local=local), rule
+
+
+def team_of(
+    plan: Plan, rule: Rule, levels: np.ndarray, threads: int
+) -> tuple[Stages | None, list[tuple[Plan, Rule]]]:
+    """How so many threads share a sweep, and the plan and rule of each one that is used."""
+    stages = None
+    own: list[tuple[Plan, Rule]] = [(plan, rule)]
+    if threads > 1 and isinstance(plan, Sites | Packs):
+        stages = _stages(plan, rule, levels, threads)
+        if stages:
+            own += [_private(plan, rule) for _ in stages.states[1:]]
+    return stages, own
