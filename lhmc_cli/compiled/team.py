@@ -109,13 +109,17 @@ def _give_way(typing: Any) -> Any:
 
 
 @piece
-def _wait(member: Member, other: int, count: int) -> bool:
+def _reached(member: Member, other: int, count: int) -> bool:
+    return _acquire(member.progress, (other + 1) * _APART) >= count
+
+
+@piece
+def _wait(member: Member, other: int, count: int) -> None:
     looks = 0
-    while _acquire(member.progress, (other + 1) * _APART) < count:
+    while not _reached(member, other, count):
         looks += 1
         if looks > _SPINS:
             _give_way()
-    return looks > 0
 
 
 @piece
@@ -125,14 +129,21 @@ def _round(member: Member) -> int:
 
 
 @piece
-def begin(member: Member, tasks: Tasks, task: int) -> bool:
-    """Whether it had to wait."""
-    waited = False
+def ready(member: Member, tasks: Tasks, task: int) -> bool:
+    """Whether ``begin`` would not wait."""
+    for other in range(member.size):
+        needed = peek(tasks.needs, task * member.size + other)
+        if needed and not _reached(member, other, _round(member) + needed):
+            return False
+    return True
+
+
+@piece
+def begin(member: Member, tasks: Tasks, task: int) -> None:
     for other in range(member.size):
         needed = peek(tasks.needs, task * member.size + other)
         if needed:
-            waited |= _wait(member, other, _round(member) + needed)
-    return waited
+            _wait(member, other, _round(member) + needed)
 
 
 @piece

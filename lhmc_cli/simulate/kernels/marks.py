@@ -17,6 +17,7 @@ from lhmc_cli.simulate.kernels.noise import PAIR, Generator, close_state, xoshir
 SCOUTS = 4  # in a party. They step side by side, since one alone would wait on its own last step
 _AHEAD = 4  # marks, which are two rows
 _MOST_MOVED = 0.4  # of a strip's even width, by which either of its ends may move
+_UNFAIR = 0.4  # of an even share of the parties, by which a thread may miss it and keep its strip
 
 
 class Marks(NamedTuple):
@@ -54,20 +55,22 @@ def _send(marks: Marks, s: Generator, party: int) -> None:
 
 @piece
 def mark(member: Member, marks: Marks, s: Generator) -> bool:
-    """Help to mark the sweep that starts with ``s``, and say whether there was anything left."""
-    parties, helped = len(marks.jumps) // SCOUTS, False
+    """Send a party through the sweep that starts with ``s``, and say whether one was left."""
+    parties = len(marks.jumps) // SCOUTS
     party = claim(member, parties)
-    while party < parties:
+    if party < parties:
         _send(marks, s, party)
-        party, helped = claim(member, parties), True
-    return helped
+    return party < parties
 
 
 @piece
-def moved_cut(member: Member, cuts: np.ndarray, early: bool, late: bool) -> int:
-    """Cores differ in speed. So an early thread takes some sites from the one before it, and a late
-    one gives some back.
+def moved_cut(member: Member, marks: Marks, sent: int) -> int:
+    """Cores differ in speed. So a thread that had time to send many parties takes some sites from
+    the one before it, and one that sent few gives some back.
     """
-    width, cut = cuts[member.size] // member.size, cuts[member.rank]
-    moved = cut + PAIR * (int(late) - int(early))
+    width, cut = marks.cuts[member.size] // member.size, marks.cuts[member.rank]
+    fair = len(marks.jumps) / SCOUTS / member.size
+    if abs(sent - fair) <= _UNFAIR * fair:
+        return cut
+    moved = cut - PAIR if sent > fair else cut + PAIR
     return moved if abs(moved - member.rank * width) < _MOST_MOVED * width else cut

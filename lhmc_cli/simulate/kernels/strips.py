@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lhmc_cli.compiled.cache import by_type, kernel, piece
-from lhmc_cli.compiled.team import TILES, Member, Tasks, begin, finish, meet, share
+from lhmc_cli.compiled.team import TILES, Member, Tasks, begin, finish, meet, ready, share
 from lhmc_cli.compiled.vectors import LANES, get, lane_sum, poke, prefetch, put, reserve, splat
 from lhmc_cli.simulate.kernels.chain import Meters, bond, fold
 from lhmc_cli.simulate.kernels.jumps import jumped
@@ -25,8 +25,6 @@ from lhmc_cli.simulate.kernels.noise import (
 from lhmc_cli.simulate.kernels.rows import BLOCK, Piece, update_row
 from lhmc_cli.simulate.kernels.stencils import Hops, Rows
 from lhmc_cli.simulate.kernels.sums import power_sum, probe
-
-_FILLING = 0.25  # of a sweep, in which a wait only shows that the pipeline is filling
 
 
 class WholeRows(NamedTuple):
@@ -125,19 +123,24 @@ def _cut_rows(
 ) -> Generator:
     marks, following = strips.marks[turn.number % 2], strips.marks[1 - turn.number % 2]
     if turn.number == 0:
-        mark(member, marks, s)
+        while mark(member, marks, s):
+            pass
         meet(member)
-    waited = False
-    for task in range(member.rank, len(strips.rows), member.size):
-        if begin(member, strips.tasks, task) and task > _FILLING * len(strips.rows):
-            waited = True
-        for row in range(strips.rows[task, 0], strips.rows[task, 1]):
-            _cut_row(strips, member, plan, field, row, turn)
-        finish(member, task)
     s = jumped(s, strips.jumps, 0)
-    helped = mark(member, following, s)
+    task, tasks, sent, unmarked = member.rank, len(strips.rows), 0, True
+    while task < tasks or unmarked:
+        if unmarked and (task >= tasks or not ready(member, strips.tasks, task)):
+            unmarked = mark(member, following, s)
+            if unmarked:
+                sent += 1
+        else:
+            begin(member, strips.tasks, task)
+            for row in range(strips.rows[task, 0], strips.rows[task, 1]):
+                _cut_row(strips, member, plan, field, row, turn)
+            finish(member, task)
+            task += member.size
     if member.rank:
-        marks.cuts[member.rank] = moved_cut(member, following.cuts, waited, not helped)
+        marks.cuts[member.rank] = moved_cut(member, following, sent)
     return s
 
 
