@@ -23,6 +23,7 @@ from lhmc_cli import feedback
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("compiled/*.py", "simulate/kernels/**/*.py", "exact/algebra/*_kernel.py")
+_RUNTIME = b"NRT_"  # begins the name of each function of numba's runtime
 
 # For the pieces of a kernel. No fastmath: a sweep must give the same bits on every processor.
 # Only compiled code may call a piece: wrappers for Python would add half to the compilation.
@@ -95,16 +96,17 @@ class _Cache:
 
     @_private_names()
     def load_overload(self, signature: Any, context: Any, *_: Any) -> Any:
-        """Loaded code needs numba's runtime, but not the slow imports of its compiler."""
+        """Without the slow imports of numba's compiler, or its runtime if that is never called."""
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
-        rtsys.initialize(context)
         _check_processor(context.codegen().magic_tuple())
         with suppress(OSError):
             path = self._path(signature, context.codegen())
             data = path.read_bytes() if path else b""
             if path and data[:32] == hashlib.sha256(path.name.encode() + data[32:]).digest():
+                if _RUNTIME in data:
+                    rtsys.initialize(context)
                 return CompileResult._rebuild(context, *pickle.loads(data[32:]))
         then = "later runs reuse it" if folder() else "set NUMBA_CACHE_DIR to keep it"
         feedback.note(f"compiling a kernel, which takes a few seconds; {then}")
