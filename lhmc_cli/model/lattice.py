@@ -82,8 +82,12 @@ class Lattice:
 
     def eigenvalues(self, mass: float) -> np.ndarray:
         """λ_p of Q = m² − Δ for each momentum."""
-        axes = [np.minimum(np.arange(n), n - np.arange(n)) / n for n in self.shape]
-        eigenvalues = reduce(np.add.outer, [4 * np.sin(np.pi * a) ** 2 for a in axes]).ravel()
+        return self.eigenvalues_at(mass, [np.arange(n) for n in self.shape]).ravel()
+
+    def eigenvalues_at(self, mass: float, waves: Sequence[np.ndarray]) -> np.ndarray:
+        """On the grid that has these wave numbers along each axis."""
+        axes = [np.minimum(k, n - k) / n for k, n in zip(waves, self.shape, strict=True)]
+        eigenvalues = reduce(np.add.outer, [4 * np.sin(np.pi * a) ** 2 for a in axes])
         eigenvalues += mass**2
         return eigenvalues
 

@@ -55,7 +55,8 @@ def test_any_shape_gives_the_same_bits(scheme, halves, threads):
 
 
 @pytest.mark.parametrize("L", ["7", "6x5", "300x401", "37x59x83"])
-def test_the_first_field_by_slabs_is_the_whole_transform(L):
+def test_the_first_field_by_slabs_is_the_whole_transform(L, monkeypatch):
+    monkeypatch.setattr("lhmc_cli.model.theories.free._SLAB", 2**13)
     run = make_run(L=L, m=0.3)
     white = np.random.default_rng(1).standard_normal(run.lattice.shape)
     roots = np.sqrt(run.lattice.eigenvalues(0.3)).reshape(white.shape)

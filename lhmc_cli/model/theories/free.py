@@ -17,7 +17,7 @@ from lhmc_cli.model.runs import Run, Theory
 
 MASS_RANGE = (1e-15, 1e15)
 _ERROR = 1e-10  # of a field that is burnt in, relative and in every mode
-_SLAB = 2**15  # modes that are transformed together
+_SLAB = 2**18  # modes that are transformed together; between slabs a thread waits for the GIL
 
 
 def masses_in(cells: Mapping[str, str], geometry: Geometry) -> dict[str, float]:
@@ -99,15 +99,18 @@ def _free_mass(given: dict[str, float], geometry: Geometry) -> float:
 
 def _on_torus(lattice: Lattice, mass: float, white: np.ndarray) -> np.ndarray:
     """Turn white into Q^-½ white. By slabs, since whole copies would cost more than the FFT."""
-    shape, half = lattice.shape, lattice.shape[-1] // 2 + 1
-    eigenvalues = lattice.eigenvalues(mass).reshape(shape)[..., :half]
+    shape = lattice.shape
+    halved = (*shape[:-1], shape[-1] // 2 + 1)
+    waves = [np.arange(n) for n in halved]
     if lattice.d == 1:
-        return np.fft.irfft(np.fft.rfft(white) / np.sqrt(eigenvalues), shape[0])
-    modes, inner = np.empty(eigenvalues.shape, complex), range(1, lattice.d)
+        roots = np.sqrt(lattice.eigenvalues_at(mass, waves))
+        return np.fft.irfft(np.fft.rfft(white) / roots, shape[0])
+    modes, inner = np.empty(halved, complex), range(1, lattice.d)
     for slab in _slabs(modes, 0):
         modes[slab] = np.fft.rfftn(white[slab], axes=inner)
     for slab in _slabs(modes, 1):
-        scaled = np.fft.fft(modes[:, slab], axis=0) / np.sqrt(eigenvalues[:, slab])
+        roots = np.sqrt(lattice.eigenvalues_at(mass, [waves[0], waves[1][slab], *waves[2:]]))
+        scaled = np.fft.fft(modes[:, slab], axis=0) / roots
         modes[:, slab] = np.fft.ifft(scaled, axis=0)
     for slab in _slabs(modes, 0):
         white[slab] = np.fft.irfftn(modes[slab], shape[1:], inner)
