@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from importlib import import_module
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from lhmc_cli.simulate import measure
 from lhmc_cli.simulate.engines import Engine
 from lhmc_cli.simulate.jobs import LANES, Job, State
 from lhmc_cli.simulate.start import first_state
+
+if TYPE_CHECKING:
+    from lhmc_cli.simulate.engines.periodic import Periodic
 
 _recent = threading.local()  # each thread's last few engines, which hold scratch arrays
 _KEPT = 4
@@ -74,7 +78,9 @@ def _begun(job: Job, threads: int) -> tuple[Engine, State]:
         return _engine(job), first_state(job)
     with ThreadPoolExecutor(1) as beside:
         state = beside.submit(first_state, job)
-        return _engine(job), state.result()
+        engine = cast("Periodic", _engine(job))
+        engine.prepare(job.run, threads)
+        return engine, state.result()
 
 
 def step(job: Job, state: State | None, steps: int, threads: int = 1) -> tuple[State, np.ndarray]:

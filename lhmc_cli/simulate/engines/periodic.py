@@ -46,28 +46,53 @@ class Periodic:
             "fourth" in sums.names,
         )
 
+    def _takes_strips(self, run: Run) -> bool:
+        return shares_threads(run) and run.every > 0 and not self.layout.lanes
+
+    def _work(self, run: Run) -> tuple[np.ndarray, int, Meters]:
+        hops = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
+        return hops, run.every, self.meters
+
+    def _snapshots(self, run: Run, steps: int) -> np.ndarray:
+        layout, names, T = self.layout, self.sums.names, run.lattice.shape[-1]
+        rows = layout.rows if "fields" in names else T if layout.lanes else layout.parts
+        return np.zeros((steps if names & {"fields", "slices"} else 0, rows, layout.stride))
+
+    def _in_strips(
+        self,
+        run: Run,
+        field: np.ndarray,
+        generators: np.ndarray,
+        snapshots: np.ndarray,
+        steps: int,
+        threads: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sums, and the generators afterwards."""
+        plan, tiles = self.strips(threads), np.zeros((steps, TILES, len(self.keys)))
+        states = np.tile(generators, (len(plan.noise), 1, 1))
+        arguments = self.plan, plan, field, states, *self._work(run), tiles, snapshots
+        together(len(states), strips.advance, *arguments)
+        return tiles.sum(axis=1)[..., None], states[0]
+
+    def prepare(self, run: Run, threads: int) -> None:
+        """Plan the strips and load their kernel, by taking no steps. That needs no field."""
+        if self._takes_strips(run):
+            field, generators = aligned(0, self.layout.stride), np.zeros((4, LANES), np.uint64)
+            self._in_strips(run, field, generators, self._snapshots(run, 0), 0, threads)
+
     def advance(
         self, run: Run, state: State, steps: int, threads: int = 1
     ) -> tuple[State, Recorded]:
-        layout, names = self.layout, self.sums.names
+        layout, names, T = self.layout, self.sums.names, run.lattice.shape[-1]
         field, generators = layout.pack(state.fields), state.generators.copy()
-        out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))
-        T = run.lattice.shape[-1]
-        rows = layout.rows if "fields" in names else T if layout.lanes else layout.parts
-        snapshots = np.zeros((steps if names & {"fields", "slices"} else 0, rows, layout.stride))
-        hops = np.array([(1 - z.value, run.hop(z), run.noise(z)) for z in run.zetas])
-        work, moved = (hops, run.every, self.meters), False
-        if shares_threads(run) and run.every and not layout.lanes:
-            plan, tiles = self.strips(threads), np.zeros((steps, TILES, len(self.keys)))
-            states = np.tile(generators, (len(plan.noise), 1, 1))
-            together(
-                len(states), strips.advance, self.plan, plan, field, states, *work, tiles, snapshots
-            )
-            out, generators = tiles.sum(axis=1)[..., None], states[0]
+        snapshots, moved = self._snapshots(run, steps), False
+        if self._takes_strips(run):
+            out, generators = self._in_strips(run, field, generators, snapshots, steps, threads)
         else:
+            out = np.empty((steps, len(self.keys), LANES if layout.lanes else 1))
             arrays = field, field.reshape(-1), self.spare, generators
             sums = out if layout.lanes else out.reshape(steps, -1)
-            moved = advance(self.plan, *arrays, *work, sums, snapshots)
+            moved = advance(self.plan, *arrays, *self._work(run), sums, snapshots)
         recorded = {key: out[:, i] for i, key in enumerate(self.keys)}
         recorded["rejected"] = np.zeros_like(recorded["sum"])
         if "edges" in names:

@@ -40,7 +40,8 @@ def jumps_of(distances: Iterable[int]) -> np.ndarray:
     distinct, which = np.unique(np.fromiter(distances, int), return_inverse=True)
     rows = np.full((len(distinct), _END), _END, np.int16)
     for row, words in zip(rows, distinct.tolist(), strict=True):
-        powers = [k for k in range(_DEGREE) if polynomial(words) >> k & 1]
+        coefficients = polynomial(words)
+        powers = [k for k in range(_DEGREE) if coefficients >> k & 1]
         row[: len(powers)] = powers
     return rows[which]
 
