@@ -15,8 +15,8 @@ from lhmc_cli.compiled.vectors import (
     Word,
     fma,
     load,
-    prefetch,
     reinterpret,
+    reserve,
     split_float,
     sqrt,
     store,
@@ -146,7 +146,7 @@ def on_circle(radius: Real, word: Word) -> tuple[Real, Real]:
 
 
 class Ahead(NamedTuple):
-    """A part of an array that will soon be needed. Fetching it beside the noise costs no time."""
+    """A part of an array that will soon be updated. Fetching it beside the noise costs no time."""
 
     array: np.ndarray
     start: int
@@ -158,8 +158,8 @@ def _fetch(ahead: Ahead | None, done: int) -> None:
     """A cache line or two, when so many normals' worth of the work is done."""
     if ahead is not None:
         position = ahead.start + ahead.parts * done
-        prefetch(ahead.array, position)
-        prefetch(ahead.array, position + (ahead.parts - 1) * LANES)
+        reserve(ahead.array, position)
+        reserve(ahead.array, position + (ahead.parts - 1) * LANES)
 
 
 @piece
