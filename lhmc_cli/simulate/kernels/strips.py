@@ -129,7 +129,9 @@ def _cut_rows(
     s = jumped(s, strips.jumps, 0)
     task, tasks, sent, unmarked = member.rank, len(strips.rows), 0, True
     while task < tasks or unmarked:
-        if unmarked and (task >= tasks or not ready(member, strips.tasks, task)):
+        idle = task >= tasks or not ready(member, strips.tasks, task)
+        filling = task == member.rank  # a wait that says nothing of who is quicker
+        if unmarked and idle and not filling:
             unmarked = mark(member, following, s)
             if unmarked:
                 sent += 1
