@@ -106,7 +106,7 @@ def _cut_row(
     prefetch(field[row], stop if stop < plan.n else 0)
     reserve(field[row], first)
     reserve(field[row], stop - 1)
-    ahead = Ahead(field, (row + 1) * field.shape[1] + first, 1)
+    ahead = Ahead(field, (row + 2) * field.shape[1] + first, 1)  # the next row's neighbour
     radii(open_state(states[0]), noise, stop - first, ahead)
     angles(open_state(states[1]), noise, stop - first, ahead)
     before = get(strips.partial, row) if first else splat(0.0)
