@@ -23,7 +23,8 @@ CLUSTER_ZETAS = (Zeta.of(1.7),) * 2  # before each cluster update of a warm-up
 _SNAPSHOT_NUMBERS = 2**22  # in the fields that one block may keep
 _THREADED_SITES, _THREADED_LISTED_SITES = 2**17, 2**16
 _THREADED_WAVEFRONT = 4096  # sites, on average
-_LEAST_SWEEPS, _MOST_SECONDS = 200, 2.5  # in a block of a lattice that is shared so
+_LEAST_SWEEPS = 200  # for each thread, in a block of a lattice that is shared so
+_MOST_SECONDS = 2.5  # of such a block, were one thread to take it
 _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
 
@@ -210,7 +211,7 @@ def _shares_lanes(run: Run, chains: int) -> bool:
     return lattice.volume <= _LANE_SITES
 
 
-def block_steps(job: Job, done: int, updates: float) -> int:
+def block_steps(job: Job, done: int, updates: float, threads: int = 1) -> int:
     """The steps in the next block: about this many site updates, within a bound on its memory."""
     run, end = job.phase(done)
     sites, columns = run.size * len(job.chains), run.components * len(job.chains)
@@ -222,7 +223,7 @@ def block_steps(job: Job, done: int, updates: float) -> int:
         per_step += columns * job.run.lattice.shape[-1]
     if shares_threads(run):  # one thread copies the field for each block, which more steps repay
         seconds = run.theory.update_seconds(run) * run.updates * len(job.chains)
-        sweeps = min(_LEAST_SWEEPS, _MOST_SECONDS / seconds) / max(1, len(terms))
+        sweeps = min(_LEAST_SWEEPS * threads, _MOST_SECONDS / seconds) / max(1, len(terms))
         updates = max(updates, sweeps * sites)
     most = min(math.ceil(updates / (sites * run.sweeps)), 2**18 // per_step, end - done)
     kept = job.save_every * max(1, _SNAPSHOT_NUMBERS // sites)

@@ -141,9 +141,10 @@ class Schedule:
 
     def _submit(self, i: int, state: State | None) -> None:
         job = replace(self.jobs[i], origin=()) if state else self.jobs[i]
-        steps = block_steps(job, state.done if state else job.first, self.updates)
+        threads = self._threads()
+        steps = block_steps(job, state.done if state else job.first, self.updates, threads)
         if not self.late:
-            self.running[self.pool.submit(_work, job, state, steps, self._threads())] = (i, steps)
+            self.running[self.pool.submit(_work, job, state, steps, threads)] = (i, steps)
 
     def _collect(self, advance: feedback.Advance, block: bool) -> None:
         """Keep twice as many jobs in hand as there are workers, and store what has finished."""

@@ -84,7 +84,7 @@ def test_strips_of_any_width_give_the_same_bits():
 
 def test_idle_cores_are_pointed_out(monkeypatch):
     monkeypatch.setattr("lhmc_cli.simulate.schedule.available_cores", lambda: 4)
-    line = "lhmc-simulate -d 2 -L 512 -m 1 -n 1e6 -j 4 --max-time 1"
+    line = "lhmc-simulate -d 2 -L 512 -m 1 -n 1e7 -j 4 --max-time 1"
     assert "1 of 4 cores" in call(f"{line} -s random-lex").err
     assert "cores" not in call(line).err
 

@@ -17,6 +17,7 @@ from lhmc_cli.model.runs import Run, Theory
 
 MASS_RANGE = (1e-15, 1e15)
 _ERROR = 1e-10  # of a field that is burnt in, relative and in every mode
+_ROW_SECONDS = 1.4e-9  # for an update of the torus by rows, between AVX-512 and AVX2
 _SLAB = 2**18  # modes that are transformed together; between slabs a thread waits for the GIL
 
 
@@ -72,6 +73,11 @@ class Free(Theory):
             return _from_modes(run, white).ravel()
         Q = run.precision()
         return Q.solve((Q.root @ white)[:, None])[:, 0] if Q.factor_fits else _burnt_in(Q, white)
+
+    def update_seconds(self, run: Run) -> float:
+        if run.stencilled and run.scheme.kind in ("lex", "even-odd"):
+            return _ROW_SECONDS
+        return super().update_seconds(run)
 
     def start_note(self, run: Run) -> str | None:
         if run.geometry.gridded or run.precision().factor_fits:
