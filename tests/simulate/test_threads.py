@@ -1,5 +1,6 @@
 """One chain on several threads."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import jobs
+from lhmc_cli.simulate.engines import periodic
 from lhmc_cli.simulate.jobs import Job
 from lhmc_cli.simulate.start import first_state
 from lhmc_cli.simulate.stepper import _engine, step
@@ -70,6 +72,25 @@ def test_a_cached_kernel_starts_without_the_compilers_imports():
     line = "lhmc-simulate -d 2 -L 512 -m 1 -n 1 --seed 1 -j 2"
     first, again = run_tool(line), run_tool(line, PYTHONPROFILEIMPORTTIME="1")
     assert again.out == first.out and " numba\n" in again.err and "scipy.linalg" not in again.err
+
+
+def test_the_kernel_that_is_loaded_beside_the_first_field_is_the_one_that_runs(monkeypatch):
+    calls = []
+    monkeypatch.setattr(periodic, "together", lambda size, kernel, *given: calls.append(given))
+    run = make_run(L="128x1300", m=0.3)
+    step(Job(run, (run.observable("mag"),), range(1), 1, "hot", 0, 2), None, 2, 2)
+    loaded, used = calls
+    assert numba.typeof(loaded) == numba.typeof(used)
+
+
+def test_a_team_takes_longer_blocks_but_none_of_many_seconds():
+    def steps(L, threads):
+        run = make_run(d=2, L=L, m=0.3)
+        job = Job(run, (run.observable("mag"),), range(1), 1, "hot", 0, 10**6)
+        return jobs.block_steps(job, 0, 1, threads)
+
+    assert steps(1024, 2) == 2 * steps(1024, 1)
+    assert steps(8192, 64) == steps(8192, 1) < 50
 
 
 def test_strips_of_any_width_give_the_same_bits():
