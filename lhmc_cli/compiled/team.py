@@ -161,9 +161,15 @@ def meet(member: Member) -> None:
 
 
 @piece
+def part(count: int, number: int, parts: int) -> range:
+    """One of so many nearly equal parts of range(count)."""
+    return range(count * number // parts, count * (number + 1) // parts)
+
+
+@piece
 def share(member: Member, count: int) -> range:
     """Its part of so many independent pieces of work."""
-    return range(count * member.rank // member.size, count * (member.rank + 1) // member.size)
+    return part(count, member.rank, member.size)
 
 
 @piece

@@ -8,7 +8,7 @@ from lhmc_cli.simulate.engines.layout import Layout
 from lhmc_cli.simulate.kernels.jumps import jumps_of, normal_words
 from lhmc_cli.simulate.kernels.marks import SCOUTS, Marks
 from lhmc_cli.simulate.kernels.noise import PAIR
-from lhmc_cli.simulate.kernels.rows import BLOCK
+from lhmc_cli.simulate.kernels.rows import BLOCK, noise_group
 from lhmc_cli.simulate.kernels.strips import CutRows, Strips, WholeRows
 
 _LEAST_SITES = 2**15  # for each thread
@@ -58,7 +58,7 @@ def _scratch(layout: Layout, threads: int) -> np.ndarray:
 
 def _of_whole_rows(layout: Layout, planes: int, threads: int) -> WholeRows:
     """Noise is made for a group of rows at a time. Two tasks that share a group both make it."""
-    n, rows, group = layout.n, layout.grid.volume, max(1, BLOCK // layout.n)
+    n, rows, group = layout.n, layout.grid.volume, noise_group.py_func(layout.n)
 
     def words_before(row: int) -> int:
         return row // group * normal_words(group * n) + normal_words(row % group * n)

@@ -130,8 +130,14 @@ def update_row(plan: Rows, field: np.ndarray, weights: Hops, at: Piece, colour: 
 
 
 @piece
+def noise_group(n: int) -> int:
+    """The rows of n sites whose noise is made together."""
+    return max(1, BLOCK // n)
+
+
+@piece
 def sweep(plan: Rows, field: np.ndarray, state: np.ndarray, weights: Hops, colours: int) -> None:
-    n, rows, group = plan.n, len(field) // colours, max(1, BLOCK // plan.n)
+    n, rows, group = plan.n, len(field) // colours, noise_group(plan.n)
     for colour in range(colours):
         for start in range(0, rows, group):
             stop = min(start + group, rows)

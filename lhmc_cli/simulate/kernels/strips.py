@@ -22,7 +22,7 @@ from lhmc_cli.simulate.kernels.noise import (
     open_state,
     radii,
 )
-from lhmc_cli.simulate.kernels.rows import BLOCK, Piece, update_row
+from lhmc_cli.simulate.kernels.rows import Piece, noise_group, update_row
 from lhmc_cli.simulate.kernels.stencils import Hops, Rows
 from lhmc_cli.simulate.kernels.sums import power_sum, probe
 
@@ -68,7 +68,7 @@ class Turn(NamedTuple):
 def _whole_rows(
     strips: WholeRows, member: Member, plan: Rows, field: np.ndarray, s: Generator, turn: Turn
 ) -> Generator:
-    n, rows, group = plan.n, len(field) // strips.colours, max(1, BLOCK // plan.n)
+    n, rows, group = plan.n, len(field) // strips.colours, noise_group(plan.n)
     noise, tasks = strips.noise[member.rank], len(strips.rows)
     for task in range(member.rank, tasks, member.size):
         low, high = strips.rows[task, 0], strips.rows[task, 1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from lhmc_cli.compiled.cache import piece
 from lhmc_cli.compiled.formulas import load_all, patch_all, store_all
-from lhmc_cli.compiled.team import TILES
+from lhmc_cli.compiled.team import TILES, part
 from lhmc_cli.compiled.vectors import LANES, Mask, Real, peek, prefetch, ramp, where_less
 from lhmc_cli.simulate.kernels.gauge.algebra import U1, Link, dagger, plus, times, zeros
 
@@ -118,8 +118,7 @@ def staples(torus: Torus, field: np.ndarray, pack: int, mu: int, coming: int) ->
 
 @piece
 def tile(torus: Torus, number: int) -> range:
-    packs = len(torus.last)
-    return range(packs * number // TILES, packs * (number + 1) // TILES)
+    return part(len(torus.last), number, TILES)
 
 
 @piece
