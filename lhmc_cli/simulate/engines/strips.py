@@ -15,7 +15,7 @@ _LEAST_SITES = 2**15  # for each thread
 _LEAST_TASK = 2 * BLOCK  # sites of a plane, which must repay a wait and a jump
 _LEAST_PIECE = BLOCK // 2  # sites of a row
 _ROWS = 16  # in a task whose rows are cut
-_PARTIES, _LEAST_MARKED = 8, 2**18  # of scouts for each thread, and the sites that one marks
+_PARTIES, _LEAST_MARKED = 4, 2**18  # of scouts for each thread, and the sites that one marks
 
 
 def strips_of(layout: Layout, threads: int) -> Strips:

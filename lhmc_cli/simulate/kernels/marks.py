@@ -15,6 +15,7 @@ from lhmc_cli.simulate.kernels.jumps import jumped
 from lhmc_cli.simulate.kernels.noise import PAIR, Generator, close_state, xoshiro
 
 SCOUTS = 4  # in a party. They step side by side, since one alone would wait on its own last step
+_NEXT = 1  # the jump from any scout to the next. One that is repeated has its branches foreseen
 _AHEAD = 4  # marks, which are two rows
 _MOST_MOVED = 0.4  # of a strip's even width, by which either of its ends may move
 _UNFAIR = 0.4  # of an even share of the parties, by which a thread may miss it and keep its strip
@@ -40,8 +41,10 @@ def _leave(state: np.ndarray, s: Generator) -> None:
 def _send(marks: Marks, s: Generator, party: int) -> None:
     cuts, states, jumps = marks
     rows, first = states.shape[1] // len(jumps), SCOUTS * party
-    a, b = jumped(s, jumps, first), jumped(s, jumps, first + 1)
-    c, d = jumped(s, jumps, first + 2), jumped(s, jumps, first + 3)
+    a = jumped(s, jumps, first)
+    b = jumped(a, jumps, _NEXT)
+    c = jumped(b, jumps, _NEXT)
+    d = jumped(c, jumps, _NEXT)
     for row in range(first * rows, (first + 1) * rows):
         for half in range(2):
             for owner in range(len(states)):
