@@ -84,6 +84,10 @@ class Lattice:
         """λ_p of Q = m² − Δ for each momentum."""
         return self.eigenvalues_at(mass, [np.arange(n) for n in self.shape]).ravel()
 
+    def real_waves(self) -> list[np.ndarray]:
+        """The wave numbers along each axis that the transform of a real field keeps."""
+        return [np.arange(n) for n in (*self.shape[:-1], self.shape[-1] // 2 + 1)]
+
     def eigenvalues_at(self, mass: float, waves: Sequence[np.ndarray]) -> np.ndarray:
         """On the grid that has these wave numbers along each axis."""
         axes = [np.minimum(k, n - k) / n for k, n in zip(waves, self.shape, strict=True)]

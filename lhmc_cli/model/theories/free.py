@@ -105,13 +105,11 @@ def _free_mass(given: dict[str, float], geometry: Geometry) -> float:
 
 def _on_torus(lattice: Lattice, mass: float, white: np.ndarray) -> np.ndarray:
     """Turn white into Q^-½ white. By slabs, since whole copies would cost more than the FFT."""
-    shape = lattice.shape
-    halved = (*shape[:-1], shape[-1] // 2 + 1)
-    waves = [np.arange(n) for n in halved]
+    shape, waves = lattice.shape, lattice.real_waves()
     if lattice.d == 1:
         roots = np.sqrt(lattice.eigenvalues_at(mass, waves))
         return np.fft.irfft(np.fft.rfft(white) / roots, shape[0])
-    modes, inner = np.empty(halved, complex), range(1, lattice.d)
+    modes, inner = np.empty([len(k) for k in waves], complex), range(1, lattice.d)
     for slab in _slabs(modes, 0):
         modes[slab] = np.fft.rfftn(white[slab], axes=inner)
     for slab in _slabs(modes, 1):

@@ -240,7 +240,7 @@ class FreeGauge(Gauge):
         lattice = run.lattice
         if start == "cold":
             return super().first_field(run, start, rng)
-        lam = lattice.eigenvalues(0).reshape(lattice.shape)[..., : lattice.shape[-1] // 2 + 1]
+        lam = lattice.eigenvalues_at(0, lattice.real_waves())
         lam.flat[0] = math.inf
         if start == "hot":  # every mode as large as the slowest
             lam = np.full_like(lam, lam.min())
