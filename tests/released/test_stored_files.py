@@ -1,0 +1,41 @@
+"""The checkpoints and fields that 97f693d wrote still open, and give the numbers that they gave."""
+
+import shutil
+
+import pytest
+
+from tests.released import cases
+from tests.released.record import SERIES
+from tests.released.test_seeded_series import assert_same_rows
+from tests.tools import ROOT, call
+
+STORED = ROOT / "tests" / "formats" / "4"
+
+
+@pytest.mark.parametrize("name", cases.CHECKPOINTS)
+def test_a_checkpoint_goes_on_to_the_recorded_series(name):
+    case = f"{name}-checkpoint"
+    cases.write_inputs(case)
+    shutil.copy(STORED / f"{name}.ckpt", "run.ckpt")
+    resumed = call(f"{cases.command(case)} --checkpoint run.ckpt")
+    assert "resuming" in resumed.err
+    assert_same_rows(resumed.rows, SERIES / f"{case}.csv")
+    if "--save-field" in cases.command(case):  # the first two fields come from the checkpoint
+        files = " ".join(f"cfg.{sweep:08}.nersc" for sweep in (10, 20, 30, 40))
+        plaquettes = call(f"lhmc-measure {files}").column("plaquette")
+        assert plaquettes == pytest.approx(resumed.column("plaquette")[1::2], abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "observable", "values"),
+    [
+        ("su3.00000005.nersc", "plaquette", [0.3384279058327476]),
+        ("su3.00000010.nersc", "plaquette", [0.41925036149324824]),
+        ("su3.ildg", "plaquette", [0.41925036149324824]),
+        ("final.npz", "mag", [2.2615683330026903, -1.9898013625051434]),
+        ("fields.npz", "energy", [11.450998546935, 8.998185703881, 11.15524688117, 6.817714238121]),
+    ],
+)
+def test_a_stored_field_has_the_values_that_its_run_measured(name, observable, values):
+    measured = call(f"lhmc-measure {STORED / name} -o {observable}")
+    assert measured.column(observable) == pytest.approx(values, abs=1e-11)
