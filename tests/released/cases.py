@@ -47,6 +47,8 @@ QUICK = {
     "free-wolff": f"{FREE} -L 6x6 --wolff",
     "quartic": f"{QUARTIC} -L 6x10,24x24 -s {ALL_SCHEMES} --start hot",
     "quartic-deep": "--m2 -8,-1 --lambda 0.01,1 -o mag,energy -L 6x6 --start cold",
+    # The first of these couplings just needs the slower of two maps, and the second just not.
+    "quartic-maps": "--m2 -2 --lambda 0.1,0.25,8 -o mag,energy -L 6x6 --start hot",
     "quartic-warm": f"{QUARTIC} -L 6x6",
     "quartic-box": f"{QUARTIC} -L 5x7 --boundary open --source 0.2 --start hot",
     "quartic-graph": f"{QUARTIC} --graph weighted.txt --start hot",
@@ -85,8 +87,8 @@ LONG = {
     "graph-factored": f"{FREE} --graph random4000.txt",
     "graph-burnt-in": f"{FREE} --graph random4001.txt",
     # The pilot runs of a large lattice are made on a smaller one.
-    "quartic-pilots": "--m2 1 --lambda 0.6 -o mag,energy -L 128x128,130x130",
-    "u1-pilots": f"{LINKS} --gauge u1 --beta 0.5 -L 64x64,66x66",
+    "quartic-pilots": "--m2 -0.7 --lambda 0.6 -o mag,energy -L 128x128,130x130 -s random",
+    "u1-pilots": f"{LINKS} --gauge u1 --beta 1.01 -L 8x8x8x8,8x8x8x10",
     "su2-warm": f"{LINKS} --gauge su2 --beta 2 -L 4x4",
     "su3-warm": f"{LINKS} --gauge su3 --beta 5 -L 4x4",
     "su2-large": f"{LINKS} --gauge su2 --beta 2 -L 192x192,16x16x16x8 --start hot -j 2",
