@@ -200,7 +200,7 @@ def connect(address: str) -> Iterator[tuple[Executor, int]]:
     """An executor on the cluster, and the number of threads it has."""
     try:
         import distributed
-    except ImportError:
+    except ModuleNotFoundError:
         raise LhmcError("--scheduler needs Dask; install lhmc with the extra [cluster]") from None
     logging.disable(logging.CRITICAL)  # Dask logs tracebacks for what we report in a line
     warnings.filterwarnings("ignore", module="distributed")

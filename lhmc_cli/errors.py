@@ -20,6 +20,10 @@ class UsageError(LhmcError):
     """Options that are missing, malformed or in conflict (exit status 2)."""
 
 
+class WriteFailed(LhmcError):
+    """The operating system refused a write, as it does when the disk is full."""
+
+
 class ReaderGone(Exception):
     """The pipe was closed, as by ``| head``. That is no failure."""
 

@@ -38,16 +38,22 @@ def available_cores() -> int:
     return min([cores or 1, *(math.ceil(quota / period) for quota, period in quotas)])
 
 
-@cache
-def available_memory() -> float:
-    """In bytes, less what the interpreter and its libraries take."""
+def memory_ulimit() -> float:
+    """Return the bytes that ``ulimit -v`` and ``ulimit -d`` allow, or inf if they set no limit."""
     limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(ImportError):
         from resource import RLIMIT_AS, RLIMIT_DATA, getrlimit
 
         limits += [getrlimit(kind)[0] for kind in (RLIMIT_AS, RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0)
+
+
+@cache
+def available_memory() -> float:
+    """In bytes, less what the interpreter and its libraries take."""
+    limits = [memory_ulimit()]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [found[0] for found in _quotas("memory", name)]
     least = min(limit for limit in limits if limit > 0)

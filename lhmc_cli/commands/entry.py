@@ -5,6 +5,7 @@ Only the tool that is asked for is imported, which keeps a quick query quick.
 
 import gc
 import importlib
+import math
 import os
 import signal
 import sys
@@ -16,10 +17,11 @@ from lhmc_cli import feedback
 from lhmc_cli.commands import TOOLS
 from lhmc_cli.commands.terminal import Terminal
 from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
-from lhmc_cli.machine import hold_blas
+from lhmc_cli.machine import hold_blas, memory_ulimit
 from lhmc_cli.workers import allow_forks
 
 _STOPPING = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2", "ALRM", "XCPU")
+_SCARCE = 1e9  # bytes; under such a limit the libraries alone may not fit, whatever the problem
 
 
 def application(tool: str | None, only: str | None = None) -> Any:
@@ -105,8 +107,17 @@ def _explained(error: Exception, name: str) -> tuple[int, str]:
         return 2 if isinstance(error, UsageError) else 1, str(error)
     if hasattr(error, "format_message"):  # typer's own, whose classes are private
         return 2, f"{error.format_message().rstrip('.')}; see {name} --help"
+    limit = memory_ulimit()
+    raise_limit = f"this process may use only {limit / 1e6:.0f} MB, so raise ulimit -v or -d"
     if isinstance(error, MemoryError):
-        return 1, "out of memory; try a smaller problem"
+        return 1, f"out of memory; {raise_limit if limit < _SCARCE else 'try a smaller problem'}"
+    # ctypes reports a library that does not load as an OSError with no number.
+    if isinstance(error, ImportError) or (isinstance(error, OSError) and error.errno is None):
+        cause = str(error).strip().rpartition("\n")[2].partition(". ")[0]
+        remedy = raise_limit if limit < math.inf else "install lhmc again"
+        return 1, f"cannot load a library ({cause}); {remedy}"
+    if isinstance(error, RuntimeError | SystemError) and limit < _SCARCE:  # as for a new thread
+        return 1, f"out of memory ({error}); {raise_limit}"
     return 1, f"unexpected {type(error).__name__}: {error}; set LHMC_DEBUG=1 for the details"
 
 

@@ -6,10 +6,10 @@ import select
 import stat
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
 
-from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
+from lhmc_cli.errors import LhmcError, ReaderGone, UsageError, WriteFailed
 
 _PIPE_BUF = getattr(select, "PIPE_BUF", 512)
 unfinished: set[str] = set()  # temporary files, for a signal handler to remove
@@ -29,7 +29,7 @@ def claim(path: str | None, role: str) -> None:
         folder = os.path.dirname(os.path.realpath(path))
         if not path or os.path.isdir(path):
             raise LhmcError(f"cannot write '{path}': it is a folder; name a file")
-        if not _special(path):
+        if not is_special(path):
             keys.append(os.path.realpath(path))
             if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
                 raise LhmcError(f"cannot write {path}: its folder is missing or read-only")
@@ -38,10 +38,31 @@ def claim(path: str | None, role: str) -> None:
             raise UsageError(f"{claimed[key]} and {role} need a file each")
 
 
-def check_input(status: os.stat_result, name: str) -> None:
-    """Refuse an input that is also an output, under whatever name or link."""
-    if role := claimed.get(_identity(status)):
+def check_input(status: os.stat_result, name: str, output_of: str | None = None) -> None:
+    """Refuse an input that is also an output, under whatever name or link.
+
+    The file may be the output of the option ``output_of``, which reads what it wrote earlier.
+    """
+    role = claimed.get(_identity(status))
+    if role and role != output_of:
         raise UsageError(f"{role} would overwrite the input {name}; write to another file")
+
+
+@contextmanager
+def _writing(path: str | None) -> Iterator[None]:
+    """Report an error of the operating system as a failure to write this file, or stdout.
+
+    Only calls that write belong inside. Rows are computed while they are written, and an error in
+    that computation has another cause.
+    """
+    try:
+        yield
+    except BrokenPipeError:
+        raise ReaderGone from None
+    except OSError as error:
+        raise WriteFailed(
+            f"cannot write {path or 'to stdout'}: {error.strerror or error}"
+        ) from None
 
 
 class _Stream(io.RawIOBase):
@@ -51,8 +72,8 @@ class _Stream(io.RawIOBase):
     bytes is then all there or not at all.
     """
 
-    def __init__(self, descriptor: int, lines: bool) -> None:
-        self.descriptor = descriptor
+    def __init__(self, descriptor: int, path: str | None, lines: bool = False) -> None:
+        self.descriptor, self.path = descriptor, path
         self.in_pieces = lines and stat.S_ISFIFO(os.fstat(descriptor).st_mode)
 
     def writable(self) -> bool:
@@ -68,15 +89,16 @@ class _Stream(io.RawIOBase):
             if self.in_pieces:
                 stop = data.rfind(b"\n", start, start + _PIPE_BUF) + 1
                 stop = stop or data.find(b"\n", start) + 1 or len(view)
-            try:
-                start += os.write(self.descriptor, view[start:stop])
-            except BlockingIOError:
-                select.select([], [self.descriptor], [])
+            with _writing(self.path):
+                try:
+                    start += os.write(self.descriptor, view[start:stop])
+                except BlockingIOError:
+                    select.select([], [self.descriptor], [])
         return len(view)
 
 
-def _special(path: str) -> bool:
-    """A device or a pipe, which cannot be replaced."""
+def is_special(path: str) -> bool:
+    """Return whether this is a device or a pipe, which can be written but not replaced."""
     return os.path.exists(path) and (not os.path.isfile(path) or path.startswith("/dev/std"))
 
 
@@ -86,21 +108,20 @@ def opened(path: str | None, lines: bool = False) -> Iterator[Any]:
 
     ``lines`` promises that each write ends with a line.
     """
-    try:
-        if path is None:
-            if sys.stdout is None:
-                raise BrokenPipeError
-            yield _Stream(sys.stdout.fileno(), lines)
-        elif _special(path):
-            with open(path, "wb") as stream:
-                yield _Stream(stream.fileno(), lines)
-        else:
-            with _replacing(os.path.realpath(path)) as replacement:
-                yield replacement
-    except BrokenPipeError:
-        raise ReaderGone from None
-    except OSError as error:
-        raise LhmcError(f"cannot write {path or 'to stdout'}: {error.strerror or error}") from None
+    with ExitStack() as stack:
+        with _writing(path):
+            if path is None:
+                if sys.stdout is None:
+                    raise BrokenPipeError
+                descriptor = sys.stdout.fileno()
+            elif is_special(path):
+                descriptor = stack.enter_context(open(path, "wb")).fileno()
+            else:
+                descriptor = stack.enter_context(_replacing(os.path.realpath(path))).fileno()
+            stream = _Stream(descriptor, path, lines)
+        yield stream
+        with _writing(path):
+            stack.close()
 
 
 def _nameless(folder: str) -> IO[bytes] | None:
@@ -120,7 +141,6 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
     try:
         with _nameless(folder) or open(temporary, "xb") as stream:
             yield stream
-            stream.flush()
             os.fsync(descriptor := stream.fileno())
             if not os.path.exists(temporary):  # Python follows the link only if given a dir_fd
                 os.link(f"/proc/self/fd/{descriptor}", temporary, src_dir_fd=descriptor)

@@ -68,7 +68,7 @@ class Source:
         """An optional library, which reads files of this kind."""
         try:
             return importlib.import_module(module)
-        except ImportError:
+        except ModuleNotFoundError:
             package = module.partition(".")[0]
             raise LhmcError(
                 f"{self.name} is {kind}, which needs {package}; install that, or lhmc with the "

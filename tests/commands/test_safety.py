@@ -84,6 +84,13 @@ def test_limits_under_a_cap_on_memory():
         fails(f"ulimit -v 2000000; {command}", words)
 
 
+@pytest.mark.parametrize("out", ["", "--out series.csv"])
+def test_a_library_that_does_not_fit_in_memory_is_not_a_failure_to_write(out):
+    """NumPy loads within 300 MB, and the compiler does not."""
+    fails(f"ulimit -v 300000; {SERIES} -j 1 {out}", "may use only 307 MB")
+    assert not os.listdir()
+
+
 def test_many_lags_are_streamed():
     shown = run("ulimit -v 1500000; lhmc-exact -m 0.1:1:0.01 --lags 5e6 | head -3")
     assert shown.column("t").tolist() == [0, 1]
