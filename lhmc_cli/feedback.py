@@ -86,6 +86,14 @@ def duration(seconds: float) -> str:
     return f"{seconds:.2g} s"
 
 
+def byte_size(size: float) -> str:
+    """Return a number of bytes as a person reads it, such as 38 TB."""
+    for unit, name in [(1e15, "PB"), (1e12, "TB"), (1e9, "GB"), (1e6, "MB")]:
+        if size >= 0.9995 * unit:
+            return f"{size / unit:.3g} {name}"
+    return f"{size / 1e3:.3g} kB"
+
+
 def bracketed(value: float, error: float) -> str | None:
     """1.234(56): the error in units of the last digits. None if there is no such error."""
     if not (math.isfinite(value) and 0 < error < math.inf):

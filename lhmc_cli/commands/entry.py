@@ -18,6 +18,7 @@ from lhmc_cli.commands import TOOLS
 from lhmc_cli.commands.terminal import Terminal
 from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
 from lhmc_cli.machine import hold_blas, memory_ulimit
+from lhmc_cli.streams import signals
 from lhmc_cli.workers import allow_forks
 
 _STOPPING = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2", "ALRM", "XCPU")
@@ -54,6 +55,8 @@ def application(tool: str | None, only: str | None = None) -> Any:
 
 def _stop(terminal: Terminal, number: int, frame: object) -> None:
     """Die by the signal, as a shell expects, leaving no half-written file and no hidden cursor."""
+    if not signals.prepare_to_stop(number):
+        return
     writer = sys.modules.get("lhmc_cli.streams.files")
     for path in list(getattr(writer, "unfinished", ())):
         with suppress(OSError):

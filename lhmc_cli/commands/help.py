@@ -15,7 +15,7 @@ _HEADINGS = {
     "The update, and what to measure": "scheme order zeta clusters wolff observable every",
     "Where to compute": "jobs scheduler checkpoint max-time",
     "Input": "match binary encoding decimal table max-size",
-    "Output": "format out save-field save-every",
+    "Output": "format out save-field save-every append",
     "General": "version install-completion show-completion help",
 }
 _HEADING_OF = {f"--{flag}": name for name, flags in _HEADINGS.items() for flag in flags.split()}

@@ -26,18 +26,13 @@ def read_tables(files: list[str] | None, options: ReadOptions, hint: str) -> lis
     return read_all(paths(files, hint), options)
 
 
-def _is_piped() -> bool:
+def is_piped() -> bool:
     """Whether something is being piped in. Never reads or waits."""
     with suppress(OSError, ValueError, AttributeError):  # the last where there is no poll
         status = os.fstat(0)
         waiting = stat.S_ISREG(status.st_mode) and status.st_size > os.lseek(0, 0, os.SEEK_CUR)
         return waiting or (stat.S_ISFIFO(status.st_mode) and (_has_data() or _fed_by_sibling()))
     return False
-
-
-def unless_piped(path: str, given: dict[str, list[str]]) -> list[str] | None:
-    """This file for the runs, if nothing else gives them."""
-    return None if from_options(given) or _is_piped() else [path]
 
 
 def _has_data() -> bool:
@@ -68,6 +63,6 @@ def source_tables(
         )
     if options.table is not None:
         raise UsageError("with a mass or a graph no table of runs is read; leave out --table")
-    if _is_piped():
+    if is_piped():
         feedback.warn("stdin is ignored, since the options are enough to give the runs")
     return []

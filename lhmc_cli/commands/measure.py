@@ -1,7 +1,5 @@
 """lhmc-measure."""
 
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Annotated
@@ -14,12 +12,15 @@ from lhmc_cli.commands import options as o
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.machine import available_cores
 from lhmc_cli.model import make_run, ranges
-from lhmc_cli.model.runs import COLUMNS, Run, column_names
+from lhmc_cli.model.observables import Observable
+from lhmc_cli.model.runs import COLUMNS, Run
 from lhmc_cli.model.schemes import Loader
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.write import destination
 from lhmc_cli.tables import sources
-from lhmc_cli.tables.runs import fields, requests
+from lhmc_cli.tables.fields import labels
+from lhmc_cli.tables.fields import reading as stored
+from lhmc_cli.tables.runs import requests
 
 EXAMPLES = [
     "lhmc-simulate --gauge su3 -d 4 -L 4 --beta 6 -n 99 --save-every 3 --save-field c.nersc",
@@ -34,7 +35,7 @@ def command(
     observable: o.Observables = None,
     beta: Annotated[
         o.Text,
-        o.text("--beta", metavar="B", help="The coupling of NERSC or ILDG files, which lack it."),
+        o.text("--beta", metavar="B", help="The coupling of NERSC or ILDG files that lack it."),
     ] = None,
     jobs: o.Jobs = None,
     writing: o.Writing,
@@ -49,57 +50,65 @@ def command(
     options = sources.read_options(**vars(reading))
     names = [None] if observable is None else list(ranges.expand(observable))
     load = cache(partial(requests.load_numbers, options))
-    rows: list[dict] = []
-    chains: Counter[Run] = Counter()  # whose numbers go on from one file to the next
+    coupling = None if beta is None else ranges.number(beta, "beta") + 0.0
+    places: list[labels.Place] = []
+    values: list[dict[str, float]] = []
+    needs_beta = False
     paths = inputs.paths(files, "give files of stored fields")
     with feedback.progress("files", len(paths)) as advance:
-        for path in paths:
-            for stored in fields.read(path, options):
-                own = _rows(stored, chains[stored.run], names, beta, load, threads)
-                rows += [{"file": path} | row for row in own]
-                chains[stored.run] += len(stored.fields)
+        for file_number, path in enumerate(paths):
+            file = stored.read(path, options)
+            places += labels.places_of(path, file, file_number)
+            runs = {
+                number: _run_to_measure(file, run, coupling) for number, run in file.runs.items()
+            }
+            wanted = {number: _observables(run, names, load) for number, run in runs.items()}
+            if any(map(_needs_coupling, wanted.values())):
+                needs_beta = True
+                if file.table is None and coupling is None:
+                    raise UsageError(
+                        f"the energy needs the coupling, which {path} lacks; give --beta"
+                    )
+            for field in file.fields:
+                run, observables = runs[field.run_number], wanted[field.run_number]
+                values.append(_measure(run, observables, file.validated(field), threads))
             advance(1)
-    if not rows:
+    if not places:
         raise LhmcError(f"{paths[0]} holds no field; check the run that wrote it")
+    cells = labels.label_rows(places, coupling, needs_beta)
+    rows = [label | measured for label, measured in zip(cells, values, strict=True)]
     used = dict.fromkeys(name for row in rows for name in row)
     first = [name for name in (*COLUMNS, *_PLACES) if name in used]
     target.write(Output(list(dict.fromkeys([*first, *used])), rows))
 
 
-def _rows(
-    stored: fields.Stored,
-    first_chain: int,
-    names: list,
-    beta: str | None,
-    load: Loader,
-    threads: int,
-) -> Iterator[dict]:
+def _run_to_measure(file: stored.FieldFile, run: Run, coupling: float | None) -> Run:
+    """Return the run whose observables are measured: the stored one, but for any --beta."""
+    if coupling is None:
+        return run
+    if file.is_npz:
+        raise UsageError("a field in NPZ has its own coupling; leave out --beta")
+    coupled = make_run(gauge="su3", beta=coupling, L=run.lattice.shape)
+    return replace(run, theory=coupled.theory)
+
+
+def _observables(run: Run, names: list, load: Loader) -> tuple[Observable, ...]:
+    """Return the observables that these names stand for. A name of None is the default."""
+    observables = tuple(dict.fromkeys(one for name in names for one in run.observables(name, load)))
+    if any(term.kind == "accept" for observable in observables for term in observable.terms):
+        raise LhmcError("accept belongs to the updates and not to a field; see lhmc-simulate")
+    run.theory.allow_memory(run, observables)
+    return observables
+
+
+def _needs_coupling(observables: tuple[Observable, ...]) -> bool:
+    return any(term.kind == "energy" for observable in observables for term in observable.terms)
+
+
+def _measure(
+    run: Run, observables: tuple[Observable, ...], field: np.ndarray, threads: int
+) -> dict[str, float]:
     from lhmc_cli.simulate.stepper import measured
 
-    run, columns = stored.run, column_names([stored.run])
-    if stored.foreign:
-        columns = ["d", "L", "gauge", "beta"] if beta else ["d", "L", "gauge"]
-        coupled = make_run(
-            gauge="su3",
-            beta=ranges.number(beta or "0", "beta"),
-            L=run.lattice.label,
-            d=run.lattice.d,
-        )
-        run = replace(run, theory=coupled.theory)
-    elif beta:
-        raise UsageError("a field in NPZ has its own coupling; leave out --beta")
-    wanted = tuple(dict.fromkeys(own for name in names for own in run.observables(name, load)))
-    kinds = {term.kind for own in wanted for term in own.terms}
-    if "accept" in kinds:
-        raise LhmcError("accept belongs to the updates and not to a field; see lhmc-simulate")
-    if "energy" in kinds and stored.foreign and not beta:
-        raise UsageError("the energy needs the coupling, which the file lacks; give --beta")
-    run.theory.allow_memory(run, wanted)
-    cells = {name: cell for name, cell in run.cells().items() if name in columns}
-    alone = len(stored.fields) == 1 and stored.sweeps is None  # so the files are the series
-    for chain, time in np.ndindex(stored.fields.shape[:2]):
-        place = {} if alone else {"chain": first_chain + chain}
-        if stored.sweeps is not None:
-            place["sweep"] = int(stored.sweeps[time])
-        values = measured(run, wanted, stored.fields[chain, time], threads).tolist()
-        yield cells | place | {own.name: value for own, value in zip(wanted, values, strict=True)}
+    values = measured(run, observables, field, threads).tolist()
+    return {observable.name: value for observable, value in zip(observables, values, strict=True)}

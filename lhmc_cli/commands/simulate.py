@@ -4,20 +4,19 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs
+from lhmc_cli.commands import beginnings
 from lhmc_cli.commands import options as o
-from lhmc_cli.errors import LhmcError, ReaderGone, UsageError
+from lhmc_cli.commands.beginnings import Beginning
+from lhmc_cli.errors import ReaderGone, UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS
 from lhmc_cli.machine import allow_memory, available_cores, blas_threads
 from lhmc_cli.model.ranges import count
@@ -26,14 +25,15 @@ from lhmc_cli.model.tunings import too_brief
 from lhmc_cli.simulate.jobs import STARTS, Job, check_run, make_jobs
 from lhmc_cli.simulate.pilots import OutOfTime, Pilots
 from lhmc_cli.simulate.schedule import LOCAL_UPDATES, REMOTE_UPDATES, Schedule
-from lhmc_cli.simulate.store import FORMAT_VERSION, Store
+from lhmc_cli.simulate.store import Store
 from lhmc_cli.simulate.warm_up import prepared
 from lhmc_cli.streams.files import claim
-from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.streams.output import Block, Output
-from lhmc_cli.streams.write import destination
+from lhmc_cli.streams.write import Destination, destination
 from lhmc_cli.tables import sources
-from lhmc_cli.tables.runs import fields, requests, saved
+from lhmc_cli.tables.fields import names, plans, writers
+from lhmc_cli.tables.fields.names import SaveName
+from lhmc_cli.tables.runs import requests
 from lhmc_cli.tables.runs.measured import exact_cells, measured_by_run
 
 EXAMPLES = [
@@ -41,8 +41,19 @@ EXAMPLES = [
     "lhmc-exact -L 16,32 -m 0.25 | lhmc-simulate -n 1e5 --chains 4 | lhmc-acf",
     "lhmc-simulate -d 2 -L 32 --m2 -0.7 --lambda 0.5 -z 1.9 | lhmc-acf",
     "lhmc-simulate -d 2 -L 64 -m 0.1 --checkpoint run.ckpt --out run.npz",
+    "lhmc-simulate -d 2 -L 16 -m 0.5 -n 100 --save-every 10 --save-field fields.npz",
+    "lhmc-simulate --append -n 100 --save-every 10 --save-field fields.npz",
 ]
 _MAX_THREADS = 1024
+
+
+@dataclass(frozen=True)
+class _Length:
+    """The measurements of each chain: those written, those dropped first, and those to a field."""
+
+    n: int
+    discard: int
+    save_every: int
 
 
 def command(
@@ -61,22 +72,22 @@ def command(
         o.text("-n", "--measurements", metavar="N", help="Measurements per chain. Default: 10000."),
     ] = "10000",
     chains: Annotated[
-        str, o.text("--chains", metavar="N", help="Independent chains per run. Default: 1.")
-    ] = "1",
+        o.Text, o.text("--chains", metavar="N", help="Independent chains per run. Default: 1.")
+    ] = None,
     seed: Annotated[
         int | None,
         o.text("--seed", metavar="N", help="Fixes the output. Default: drawn, and reported."),
     ] = None,
     jobs: o.Jobs = None,
     start: Annotated[
-        str,
+        o.Text,
         o.text(
             "--start",
             metavar="START",
             help="equilibrium (default; an interacting field thermalises), cold, hot, or a file "
             "of stored fields to go on from.",
         ),
-    ] = "equilibrium",
+    ] = None,
     discard: Annotated[
         str,
         o.text(
@@ -98,13 +109,21 @@ def command(
             "--save-field",
             metavar="FILE",
             help="Write the final field of each chain to this NPZ; or each to a file of its own, "
-            "if the name ends in .nersc or .ildg.",
+            "if the name ends in .nersc, .ildg or .lime. Add .gz to compress them.",
         ),
     ] = None,
     save_every: Annotated[
         o.Text,
         o.text("--save-every", metavar="K", help="Keep the field of every Kth measurement there."),
     ] = None,
+    append: Annotated[
+        bool,
+        Option(
+            "--append",
+            help="Go on with the ensemble under the name in --save-field: every chain from its "
+            "last field, with the stored parameters. No earlier field is replaced.",
+        ),
+    ] = False,
     max_time: Annotated[
         float,
         o.text(
@@ -121,58 +140,43 @@ def command(
 
     An exact A that comes in from lhmc-exact is passed on, for lhmc-acf to compare with.
     """
-    counts = {
-        "n": count(n, "-n", 1),
-        "chains": count(chains, "--chains", 1),
-        "discard": count(discard, "--discard", 0),
-        "save_every": count(save_every, "--save-every", 1) if save_every else 0,
-    }
-    if save_every and not (save_field and counts["save_every"] <= counts["n"]):
+    length = _Length(
+        n=count(n, "-n", 1),
+        discard=count(discard, "--discard", 0),
+        save_every=count(save_every, "--save-every", 1) if save_every else 0,
+    )
+    chain_count = None if chains is None else count(chains, "--chains", 1)
+    if save_every and not (save_field and length.save_every <= length.n):
         raise UsageError("--save-every K needs --save-field FILE, and a K of at most -n")
     if not max_time > 0:
         raise UsageError(f"--max-time must be above 0, not {max_time}")
     deadline = time.monotonic() + max_time
     threads = min(count(jobs, "--jobs", 1), _MAX_THREADS) if jobs else available_cores()
     target = destination(writing.form, writing.out)
-    for flag, path in [("--checkpoint", checkpoint), ("--save-field", save_field)]:
-        if path is not None:
-            claim(path, flag)
     if checkpoint is not None:
+        claim(checkpoint, "--checkpoint")
         claim(f"{checkpoint}-journal", "the checkpoint's journal")
+    save_name = None if save_field is None else _claimed_name(save_field, target)
     options = sources.read_options(**vars(reading))
     o.at_most_one(clusters=clusters, wolff=wolff)
     flips = WOLFF if wolff else "true" if clusters else None
     given = requests.given_lists(**asdict(asked_for), every=every, clusters=flips)
-    origin: str | Callable[[Run], np.ndarray] = start
-    if start not in STARTS:
-        saved.check_start(save_field or "", start)
-        origin, given, files = _from_file(start, given, files, options)
-    tables = inputs.source_tables(given, files, options)
-    asked = requests.gather(given, tables, options, None)
 
-    for request in asked:
-        check_run(request.run, [request.observable], 1)
-        if save_field:
-            saved.check(save_field, request.run)
-    rows = len({request.run for request in asked}) * counts["n"] * counts["chains"]
-    target.allow(rows, 1 + len({request.observable.name for request in asked}))
-
-    def jobs_for(seed: int, pilots: Pilots, version: int = FORMAT_VERSION) -> list[Job]:
-        """With the choices that were made when checkpoints had this format."""
-        own = (
-            asked
-            if version > 2
-            else [replace(r, run=r.run.theory.as_in_format_2(r.run, "mu" in given)) for r in asked]
-        )
-        measured = measured_by_run(
-            [requests.with_best(r, MAX_SECONDS, version > 1, pilots) for r in own]
-        )
-        work = make_jobs(list(measured), list(measured.values()), seed=seed, start=origin, **counts)
-        if save_field and not save_every:  # the largest field is within its run's own limit
-            sizes = [job.run.size * len(job.chains) for job in work]
-            remedy = "use fewer chains or a smaller L"
-            allow_memory("--save-field", 16.0 * (sum(sizes) - max(sizes)), remedy)
-        return prepared(work, pilots, checked=version > 2)
+    beginning: Beginning
+    if append:
+        if save_name is None or start is not None:
+            raise UsageError("--append goes on from --save-field NAME; give that, and no --start")
+        beginning = beginnings.appending(save_name, given, files, chain_count, options)
+    else:
+        start = "equilibrium" if start is None else start
+        if save_name and start not in STARTS:
+            plans.check_start_name(save_name, start)
+        beginning = beginnings.starting(start, given, files, chain_count or 1, options)
+    _check_size(beginning, length, target)
+    plan = None
+    if save_name:
+        plan = _save_plan(save_name, beginning, length, checkpoint, max_time * threads)
+        beginning.check(plan, options)
 
     with ExitStack() as stack:
         pool: Executor
@@ -188,57 +192,136 @@ def command(
             seed = int.from_bytes(os.urandom(6)) if store.seed is None else store.seed
             feedback.note(f"seed {seed}; give --seed {seed} to repeat this run")
         pilots = Pilots(store if checkpoint else None, deadline, min(threads, available_cores()))
-        work = jobs_for(seed, pilots, max(store.version, 2))
-        if store.version < 3 and store.mismatch(work):
-            with blas_threads(math.inf):  # as they were when format 1 took the digits of best
-                older = jobs_for(seed, pilots, 1)
-            work = work if store.mismatch(older) else older
+        work = _jobs_for_store(beginning, length, seed, pilots, store, from_mu="mu" in given)
         runs = list(dict.fromkeys(job.run for job in work))
-        names = [observable.name for observable in work[0].observables]
-        exact = exact_cells(runs, requests.exact_values(tables, options), names)
-        columns = [*column_names(runs), "chain", "sweep", *names]
-        columns += dict.fromkeys(name for cells in exact.values() for name in cells)
-        for run in runs:
-            zetas = [zeta.value for zeta in run.zetas]
-            doubt = too_brief(zetas, run.sweeps, counts["n"] * counts["chains"])
-            flips_energy = run.theory.fixed_length and run.clusters
-            if doubt and not flips_energy:
-                feedback.warn(f"{run}: {doubt}")
-        keep = bool(save_field) and not save_every
+        observables = [observable.name for observable in work[0].observables]
+        exact = exact_cells(runs, requests.exact_values(beginning.tables, options), observables)
+        _warn_if_too_brief(runs, length.n * beginning.chains)
+        writer = beginning.writer(plan, runs, seed, store) if plan else None
         schedule = Schedule(
-            work, store, pool, threads, updates=updates, keep_fields=keep, deadline=deadline
+            work,
+            store,
+            pool,
+            threads,
+            updates=updates,
+            save_fields=writer.save if writer else None,
+            deadline=deadline,
         )
-        blocks = stack.enter_context(closing(_blocks(schedule, names, exact)))
-        try:
-            target.write(Output(columns, blocks, sum(job.n * len(job.chains) for job in work)))
-        except ReaderGone:
-            if not save_field:
-                raise
-            feedback.note(f"the output was closed; the run goes on to write {save_field}")
-            feedback.flush()
-            deque(blocks, maxlen=0)
-        if save_field:
-            saved.write(save_field, schedule, runs)
+        blocks = stack.enter_context(closing(_blocks(schedule, observables, exact)))
+        columns = [*column_names(runs), "chain", "sweep", *observables]
+        columns += dict.fromkeys(name for cells in exact.values() for name in cells)
+        output = Output(columns, blocks, sum(job.n * len(job.chains) for job in work))
+        if writer is None:
+            target.write(output)
+        else:
+            with writers.saving(writer, schedule):
+                _write_to_the_end(target, output, writer.name)
 
 
-def _from_file(
-    path: str, given: dict[str, list[str]], files: list[str] | None, options: ReadOptions
-) -> tuple[Callable[[Run], np.ndarray], dict[str, list[str]], list[str] | None]:
-    """The start, and the options and files that give the runs. Those default to the file's own."""
-    if not os.path.exists(path):
-        raise LhmcError(f"unknown start '{path}'; use {', '.join(STARTS)} or a file that exists")
-    stored = fields.read(path, options)
-    if requests.from_options(given) or stored[0].foreign:
-        given = fields.implied(stored, given)
-    return partial(fields.origin, path, stored), given, files or inputs.unless_piped(path, given)
+def _claimed_name(path: str, target: Destination) -> SaveName:
+    """Check the name of --save-field, and reserve it against the other outputs and the inputs."""
+    if path != names.STDOUT:
+        claim(path, names.OPTION)
+    elif target.path is None:
+        raise UsageError(
+            "--save-field - sends the fields to stdout, so the series needs --out FILE"
+        )
+    elif os.isatty(1):
+        raise UsageError("NPZ is binary, so it is not sent to a terminal; use a pipe or a name")
+    else:
+        claim(None, names.OPTION)
+    name = SaveName.of(path)
+    name.check_ending()
+    return name
+
+
+def _check_size(beginning: Beginning, length: _Length, target: Destination) -> None:
+    """Refuse runs that are past a limit, and a series that is too long for its format."""
+    for request in beginning.requests:
+        check_run(request.run, [request.observable], 1)
+    runs = {request.run for request in beginning.requests}
+    observables = {request.observable.name for request in beginning.requests}
+    target.allow(len(runs) * length.n * beginning.chains, 1 + len(observables))
+
+
+def _save_plan(
+    name: SaveName,
+    beginning: Beginning,
+    length: _Length,
+    checkpoint: str | None,
+    core_seconds: float,
+) -> plans.SavePlan:
+    """Describe the fields that are to be saved, and refuse those that the name cannot hold."""
+    runs = list(dict.fromkeys(request.run for request in beginning.requests))
+    for run in runs:
+        name.check_run(run)
+    if not length.save_every:  # the largest field is within its run's own limit
+        numbers = beginning.chains * sum(run.size for run in runs) - max(run.size for run in runs)
+        allow_memory(names.OPTION, 16.0 * numbers, "use fewer chains or a smaller L")
+    return plans.SavePlan(
+        name=name,
+        runs=runs,
+        chains=beginning.chains,
+        appends=isinstance(beginning, beginnings.Appending),
+        checkpoint=checkpoint,
+        core_seconds=core_seconds,
+        **asdict(length),
+    )
+
+
+def _jobs_for_store(
+    beginning: Beginning, length: _Length, seed: int, pilots: Pilots, store: Store, from_mu: bool
+) -> list[Job]:
+    """Return the jobs. For an older checkpoint they have the choices that its release made."""
+
+    def jobs_for(version: int) -> list[Job]:
+        asked = beginning.requests
+        if version <= 2:
+            asked = [replace(r, run=r.run.theory.as_in_format_2(r.run, from_mu)) for r in asked]
+        tuned = [requests.with_best(request, MAX_SECONDS, version > 1, pilots) for request in asked]
+        measured = measured_by_run(tuned)
+        jobs = make_jobs(
+            list(measured),
+            list(measured.values()),
+            chains=beginning.chains,
+            seed=seed,
+            start=beginning.start(store),
+            **asdict(length),
+        )
+        return prepared(jobs, pilots, checked=version > 2)
+
+    jobs = jobs_for(max(store.version, 2))
+    if store.version < 3 and store.mismatch(jobs):
+        with blas_threads(math.inf):  # as they were when format 1 took the digits of best
+            older = jobs_for(1)
+        return jobs if store.mismatch(older) else older
+    return jobs
+
+
+def _warn_if_too_brief(runs: list[Run], measurements: int) -> None:
+    for run in runs:
+        doubt = too_brief([zeta.value for zeta in run.zetas], run.sweeps, measurements)
+        flips_energy = run.theory.fixed_length and run.clusters
+        if doubt and not flips_energy:
+            feedback.warn(f"{run}: {doubt}")
+
+
+def _write_to_the_end(target: Destination, output: Output, name: SaveName) -> None:
+    """Write the series. If its reader goes away, finish the run all the same, for its fields."""
+    try:
+        target.write(output)
+    except ReaderGone:
+        feedback.note(f"the output was closed; the run goes on to write {name.path}")
+        feedback.flush()
+        deque(output.blocks, maxlen=0)
 
 
 def _blocks(
-    schedule: Schedule, names: list[str], exact: dict[Run, dict]
+    schedule: Schedule, observables: list[str], exact: dict[Run, dict]
 ) -> Generator[Block, None, None]:
     for block in schedule:
         run = block.job.run
-        series = dict(zip(names, block.values.T, strict=True))
+        series = dict(zip(observables, block.values.T, strict=True))
         yield run.cells() | {"chain": block.chain, "sweep": block.sweeps} | series | exact[run]
     done = sum(schedule.measured(i) * len(job.chains) for i, job in enumerate(schedule.jobs))
     if not done:

@@ -138,6 +138,10 @@ class Theory(ABC):
         """The reverse."""
         return np.ascontiguousarray(field, float).ravel()
 
+    def packed_bytes(self, run: "Run") -> float:
+        """Return the size of a field as its engine keeps it."""
+        return 8.0 * run.size
+
     def admitted(self, run: "Run", fields: np.ndarray) -> np.ndarray:
         """Fields from outside, which must be ones that it can have."""
         if not np.can_cast(fields.dtype, self.dtype) or not np.isfinite(fields).all():

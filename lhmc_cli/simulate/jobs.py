@@ -2,8 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ _LANE_SITES = 4096
 _MOVED_LANE_SITES = 256
 
 
+class Origin(NamedTuple):
+    """The stored field from which a chain starts, and the sweeps that it counts as done."""
+
+    chain: int
+    field: np.ndarray
+    sweeps_done: int = 0
+
+
 @dataclass(frozen=True)
 class Job:
     """One chain of a run, or eight that share the vector lanes."""
@@ -45,6 +54,7 @@ class Job:
     save_every: int = 0  # measurements, after which the field is kept
     # The stored field from which each chain starts. Then ``start`` is a digest of the run's first.
     origin: tuple[np.ndarray, ...] = field(default=(), compare=False, repr=False)
+    sweeps_before: tuple[int, ...] = ()  # of each chain, if the job appends to a stored ensemble
 
     @property
     def first(self) -> int:
@@ -61,6 +71,14 @@ class Job:
     @property
     def steps(self) -> int:
         return self.discard + self.n
+
+    def sweep_of(self, chain: int, measurement: Any) -> Any:
+        """Return the sweeps that a chain has done at a measurement, or at an array of them.
+
+        Measurements are counted from 1, and those that are discarded come before the first.
+        """
+        before = self.sweeps_before[chain - self.chains.start] if self.sweeps_before else 0
+        return before + (self.discard + measurement) * self.run.sweeps
 
     def saved_between(self, done: int, last: int) -> range:
         """The steps after ``done``, up to ``last``, at which the field is kept."""
@@ -121,13 +139,13 @@ def make_jobs(
     n: int,
     chains: int,
     seed: int,
-    start: str | Callable[[Run], np.ndarray],
+    start: str | Callable[[Run], Sequence[Origin]],
     discard: int,
     save_every: int = 0,
 ) -> list[Job]:
     """The jobs in the order of their output. ``observables`` has an entry for each run.
 
-    ``start`` may give a run's stored fields: one for each chain, or one for all.
+    ``start`` is one of STARTS, or a function that gives each chain of a run its first field.
     """
     if isinstance(start, str) and start not in STARTS:
         raise LhmcError(f"unknown start '{start}'; use {', '.join(STARTS)}")
@@ -144,21 +162,40 @@ def make_jobs(
     jobs = []
     for run, measured in zip(runs, observables, strict=True):
         check_run(run, measured, n + discard)
-        together = chains // LANES * LANES if _shares_lanes(run, chains) else 0
-        groups = [range(i, i + LANES) for i in range(0, together, LANES)]
-        groups += [range(i, i + 1) for i in range(together, chains)]
-        name, origins = (start, []) if isinstance(start, str) else _origins(start(run), chains)
-        for group in groups:
-            job = Job(run, measured, group, seed, name, discard, n, save_every=save_every)
-            jobs.append(replace(job, origin=tuple(origins[group.start : group.stop])))
+        job = Job(run, measured, range(0), seed, "", discard, n, save_every=save_every)
+        if isinstance(start, str):
+            jobs += [replace(job, chains=group, start=start) for group in _groups(run, chains)]
+        else:
+            jobs += _from_origins(job, start(run))
     return jobs
 
 
-def _origins(fields: np.ndarray, chains: int) -> tuple[str, list[np.ndarray]]:
-    if 1 < len(fields) < chains:
-        raise LhmcError(f"--start has the fields of {len(fields)} chains; give at most that many")
-    digest = hashlib.sha256(np.ascontiguousarray(fields[0]).data).hexdigest()[:12]
-    return f"the field #{digest}", [fields[chain % len(fields)] for chain in range(chains)]
+def _groups(run: Run, chains: int) -> list[range]:
+    """Split the chains of a run into jobs: of eight where they share the lanes, else of one."""
+    together = chains // LANES * LANES if _shares_lanes(run, chains) else 0
+    groups = [range(first, first + LANES) for first in range(0, together, LANES)]
+    return groups + [range(chain, chain + 1) for chain in range(together, chains)]
+
+
+def _from_origins(template: Job, origins: Sequence[Origin]) -> Iterator[Job]:
+    """Yield the jobs of a run whose chains start from stored fields."""
+    digest = hashlib.sha256(np.ascontiguousarray(origins[0].field).data)
+    if len({origin.sweeps_done for origin in origins}) > 1:
+        # The first chain may have stood still while others went on, and they need new noise.
+        digest.update(repr([origin.sweeps_done for origin in origins]).encode())
+    by_chain = {origin.chain: origin for origin in origins}
+    if list(by_chain) == list(range(len(origins))):
+        groups = _groups(template.run, len(origins))
+    else:
+        groups = [range(chain, chain + 1) for chain in by_chain]
+    for group in groups:
+        yield replace(
+            template,
+            chains=group,
+            start=f"the field #{digest.hexdigest()[:12]}",
+            origin=tuple(by_chain[chain].field for chain in group),
+            sweeps_before=tuple(by_chain[chain].sweeps_done for chain in group),
+        )
 
 
 def check_run(run: Run, measured: Sequence[Observable], steps: int) -> None:

@@ -11,6 +11,7 @@ from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job
 
 _ORIGINS = "the content of --start"  # which older checkpoints know only by the first field
+APPENDED_AT = "the list of sweeps from which --append goes on"  # chain by chain, as JSON
 
 
 def _digest(data: bytes) -> str:
@@ -53,7 +54,7 @@ def identity(run: Run, *observables: Observable) -> str:
 
 def parameters(jobs: Sequence[Job]) -> list[dict[str, str]]:
     """Those that the jobs share, and then each run's."""
-    first, runs = jobs[0], [job for job in jobs if job.chains.start == 0]
+    first, runs = jobs[0], list({job.run: job for job in jobs}.values())
     shared = {
         "the number of runs": len(runs),
         "--chains": jobs[-1].chains.stop,
@@ -64,6 +65,8 @@ def parameters(jobs: Sequence[Job]) -> list[dict[str, str]]:
     if first.origin:
         fields = (np.ascontiguousarray(field) for job in jobs for field in job.origin)
         shared[_ORIGINS] = _digest(b"".join(hashlib.sha256(own.data).digest() for own in fields))
+    if any(any(job.sweeps_before) for job in jobs):
+        shared[APPENDED_AT] = json.dumps([sweep for job in jobs for sweep in job.sweeps_before])
     return [{name: str(value) for name, value in shared.items()}, *map(_of_run, runs)]
 
 

@@ -6,14 +6,17 @@ many workers there are or on which finishes first.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.machine import available_cores
+from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.jobs import Job, State, block_steps, shares_threads
 from lhmc_cli.simulate.store import Store
 
@@ -36,8 +39,38 @@ class Block:
     @property
     def sweeps(self) -> np.ndarray:
         """The number of sweeps done at each measurement."""
-        start = self.job.discard + self.first + 1
-        return np.arange(start, start + len(self.values)) * self.job.run.sweeps
+        return self.job.sweep_of(self.chain, self.first + 1 + np.arange(len(self.values)))
+
+
+class KeptField(NamedTuple):
+    """A field that is to be saved. ``load`` returns it in the run's ``field_shape``."""
+
+    run: Run
+    chain: int
+    sweep: int
+    load: Callable[[], np.ndarray]
+
+
+def _kept(job: Job, chain: int, measurement: int, packed: Callable[[], np.ndarray]) -> KeptField:
+    """Label a field. ``packed`` returns it as the job's engine keeps it."""
+    run = job.run
+    sweep = job.sweep_of(chain, measurement)
+    return KeptField(run, chain, sweep, lambda: run.theory.stored(run, packed()))
+
+
+def _kept_in_memory(job: Job, measurement: int, fields: np.ndarray) -> list[KeptField]:
+    """Label the fields of all of a job's chains at one measurement."""
+    return [
+        _kept(job, chain, measurement, partial(fields.__getitem__, place))
+        for place, chain in enumerate(job.chains)
+    ]
+
+
+def _new_fields(job: Job, state: State) -> list[KeptField]:
+    """Return the fields to be saved from the block of work that led to this state."""
+    if job.save_every:
+        return [kept for snapshot in state.snapshots for kept in _kept_in_memory(job, *snapshot)]
+    return _kept_in_memory(job, job.n, state.fields) if state.done == job.steps else []
 
 
 def _work(job: Job, state: State | None, steps: int, threads: int) -> tuple[State, np.ndarray]:
@@ -48,7 +81,12 @@ def _work(job: Job, state: State | None, steps: int, threads: int) -> tuple[Stat
 
 
 class Schedule:
-    """Iterate once for the blocks. ``keep_fields`` leaves each job's last state in the store.
+    """Iterate once for the blocks.
+
+    ``save_fields`` is called after each block of work, and before its measurements come out, with
+    the fields that it made: those of ``Job.save_every``, or else a finished job's last. With a
+    checkpoint it also gets those of earlier commands, and a field can be loaded at any later time.
+    Without one, a field that is not dropped stays in memory.
 
     After the ``deadline``, on the monotonic clock, no more work is begun and the chains end short.
     """
@@ -61,12 +99,12 @@ class Schedule:
         workers: int,
         *,
         updates: float = LOCAL_UPDATES,
-        keep_fields: bool = False,
+        save_fields: Callable[[list[KeptField]], None] | None = None,
         deadline: float = math.inf,
     ) -> None:
         self.jobs, self.store, self.pool, self.workers = jobs, store, pool, workers
         self.updates, self.deadline = updates, deadline
-        self.keep_states = keep_fields or store.checkpoint is not None
+        self.save_fields = save_fields
         with store.explained():
             self.resumed = store.begin(jobs)
         self.reached = dict(self.resumed)
@@ -74,7 +112,8 @@ class Schedule:
         self.unfinished = sum(self.resumed.get(i, 0) < job.steps for i, job in enumerate(jobs))
         self.cores = min(workers, available_cores()) if isinstance(pool, ThreadPoolExecutor) else 1
         self.running: dict[Future, tuple[int, int]] = {}
-        self.unsaved: dict[int, State] = {}
+        self.latest: dict[int, State] = {}  # of the jobs that are under way
+        self.unsaved: set[int] = set()  # the jobs whose latest state the checkpoint lacks
         self.due = time.monotonic() + _SAVE_SECONDS
 
     def _size(self, job: Job, steps: int) -> float:
@@ -90,6 +129,9 @@ class Schedule:
         self._foretell(1 - before / total)
         try:
             with self.store.explained(), feedback.progress("simulating", total - before) as advance:
+                if self.save_fields:
+                    for i in self.resumed:
+                        self.save_fields(self._fields_in_checkpoint(i))
                 for i, job in enumerate(self.jobs):
                     for chain in job.chains:
                         yield from self._chain(i, chain, advance)
@@ -165,31 +207,94 @@ class Schedule:
                 self._submit(i, replace(state, snapshots=()))
             else:
                 self.unfinished -= 1
-            if kept := values.shape[1]:
-                for chain, series in zip(job.chains, values, strict=True):
-                    self.store.save_block(i, chain, state.done - job.discard - kept, series)
-            for number, fields in state.snapshots:
-                for chain, field in zip(job.chains, fields, strict=True):
-                    self.store.save_snapshot(i, chain, number, field)
-            self.reached[i] = state.done
-            if self.keep_states:
-                self.unsaved[i] = state
-                if state.done == job.steps:
-                    self.store.save_state(i, self.unsaved.pop(i))
+            self._record(i, state, values)
             advance(self._size(job, steps))
         if self.store.checkpoint and time.monotonic() >= self.due:
             self._save()
+
+    def _record(self, i: int, state: State, values: np.ndarray) -> None:
+        """Store the measurements of a finished block of job ``i``, and pass on its fields."""
+        job = self.jobs[i]
+        self.reached[i] = state.done
+        if state.done < job.steps:
+            self.latest[i] = replace(state, snapshots=())
+        else:
+            self.latest.pop(i, None)
+        if self.save_fields and not self.store.checkpoint:  # first, in case the store is full
+            self.save_fields(_new_fields(job, state))
+        if count := values.shape[1]:
+            for chain, series in zip(job.chains, values, strict=True):
+                self.store.save_block(i, chain, state.done - job.discard - count, series)
+        if self.store.checkpoint:
+            self._record_in_checkpoint(i, state)
+
+    def _record_in_checkpoint(self, i: int, state: State) -> None:
+        """Put the fields of a finished block into the checkpoint, and pass them on from there."""
+        job = self.jobs[i]
+        if state.done < job.steps:
+            self.unsaved.add(i)
+        else:
+            self.unsaved.discard(i)
+            self.store.save_state(i, state)
+        kept = []
+        for measurement, fields in state.snapshots:
+            for chain, field in zip(job.chains, fields, strict=True):
+                self.store.save_snapshot(i, chain, measurement, field)
+                kept.append(self._snapshot(i, chain, measurement))
+        if self.save_fields:
+            is_final = state.done == job.steps and not job.save_every
+            self.save_fields(self._state_in_checkpoint(i) if is_final else kept)
 
     def _save(self) -> None:
         """Commit, and wait long enough before the next time for the cost to stay near 5%."""
         started = time.monotonic()
         while self.unsaved:
-            self.store.save_state(*self.unsaved.popitem())
+            i = self.unsaved.pop()
+            self.store.save_state(i, self.latest[i])
         self.store.commit()
         now = time.monotonic()
         self.due = now + max(_SAVE_SECONDS, 20 * (now - started))
 
-    def final_fields(self, i: int) -> np.ndarray:
-        """Of a job's chains, as its engine keeps them."""
-        with self.store.explained():
-            return self.store.state(i, len(self.jobs[i].chains)).fields
+    def _snapshot(self, i: int, chain: int, measurement: int) -> KeptField:
+        load = partial(self.store.snapshot, i, chain, measurement)
+        return _kept(self.jobs[i], chain, measurement, load)
+
+    def _state_in_checkpoint(self, i: int) -> list[KeptField]:
+        """Return the fields that the chains of job ``i`` have reached, from the checkpoint."""
+        job = self.jobs[i]
+
+        def load(place: int) -> np.ndarray:
+            with self.store.explained():
+                return self.store.state(i, len(job.chains)).fields[place]
+
+        return [
+            _kept(job, chain, self.measured(i), partial(load, place))
+            for place, chain in enumerate(job.chains)
+        ]
+
+    def _fields_in_checkpoint(self, i: int) -> list[KeptField]:
+        """Return the fields to be saved that job ``i`` had made before it was resumed."""
+        job = self.jobs[i]
+        if not job.save_every:
+            return self._state_in_checkpoint(i) if self.reached[i] == job.steps else []
+        return [
+            self._snapshot(i, chain, measurement)
+            for chain in job.chains
+            for measurement in self.store.snapshot_numbers(i, chain)
+        ]
+
+    def unfinished_fields(self) -> list[KeptField]:
+        """Return the fields that stand in for the final ones, where a run has stopped short.
+
+        A chain that has measured nothing has none, since it may not be thermalised yet.
+        """
+        kept = []
+        for i, done in self.reached.items():
+            job = self.jobs[i]
+            if job.save_every or not job.discard < done < job.steps:
+                continue
+            if self.store.checkpoint:
+                kept += self._state_in_checkpoint(i)
+            elif (state := self.latest.get(i)) and state.done > job.discard:
+                kept += _kept_in_memory(job, state.done - job.discard, state.fields)
+        return kept

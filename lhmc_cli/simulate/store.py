@@ -22,7 +22,7 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.simulate.jobs import Job, State
-from lhmc_cli.simulate.parameters import difference, fingerprint, parameters
+from lhmc_cli.simulate.parameters import APPENDED_AT, difference, fingerprint, parameters
 
 FORMAT_VERSION = 4
 _PIECE = 2**22  # numbers; SQLite holds no gigabyte in one cell
@@ -166,6 +166,16 @@ class Store:
         """The seed of the run that is being resumed."""
         return int(self.settings[0]) if self.settings else None
 
+    @property
+    def appended_at(self) -> list[int] | None:
+        """The sweep from which each chain of the resumed run began, or None if none has begun.
+
+        The list is empty if all began at 0.
+        """
+        if self.settings is None or self.version < 2:
+            return None
+        return json.loads(json.loads(self.settings[1])[0].get(APPENDED_AT, "[]"))
+
     def mismatch(self, jobs: Sequence[Job]) -> str | None:
         """Why these jobs cannot go on from what is stored, if they cannot."""
         if self.settings is None:
@@ -303,12 +313,16 @@ class Store:
     def save_snapshot(self, job: int, chain: int, number: int, field: np.ndarray) -> None:
         self._put("snapshots", job, chain, number, self._first_piece((job, chain, number), field))
 
-    def snapshots(self, job: int, chain: int, last: int) -> Iterator[np.ndarray]:
-        where = "WHERE job = ? AND chain = ? AND number <= ? ORDER BY number"
+    def snapshot_numbers(self, job: int, chain: int) -> list[int]:
+        """Return the numbers of the measurements at which a chain's field was stored."""
+        query = "SELECT number FROM snapshots WHERE job = ? AND chain = ? ORDER BY number"
+        return [number for (number,) in self.db.execute(query, (job, chain))]
+
+    def snapshot(self, job: int, chain: int, number: int) -> np.ndarray:
+        """Return a chain's field at a measurement, as its engine keeps it."""
+        query = "SELECT data FROM snapshots WHERE job = ? AND chain = ? AND number = ?"
         with self.explained():
-            query = f"SELECT number, data FROM snapshots {where}"
-            for number, data in self.db.execute(query, (job, chain, last)):
-                yield self._whole((job, chain, number), data)
+            return self._whole((job, chain, number), self._one(query, job, chain, number)[0])
 
     def take_block(self, job: int, chain: int, first: int) -> np.ndarray | None:
         """The flat values of the block that starts at measurement ``first``, if it is here."""

@@ -1,5 +1,6 @@
 """Writing a file whole or not at all, and never over an input."""
 
+import importlib
 import io
 import os
 import select
@@ -122,6 +123,21 @@ def opened(path: str | None, lines: bool = False) -> Iterator[Any]:
         yield stream
         with _writing(path):
             stack.close()
+
+
+@contextmanager
+def compressed(stream: IO[bytes], module: str | None) -> Iterator[Any]:
+    """Compress what is written to a stream with gzip, bz2 or lzma; or with None, pass it on."""
+    if module is None:
+        yield stream
+        return
+    library = importlib.import_module(module)
+    if module == "gzip":  # with no time stamp, so that the same data give the same bytes
+        packed = library.GzipFile(filename="", mode="wb", fileobj=stream, compresslevel=1, mtime=0)
+    else:
+        packed = library.open(stream, "wb")
+    with packed:
+        yield packed
 
 
 def _nameless(folder: str) -> IO[bytes] | None:

@@ -56,8 +56,13 @@ def any_format(source: Source) -> Table:
     return table
 
 
-def read_with(path: str, options: ReadOptions, reader: Callable[[Source], _T]) -> _T:
-    """What the reader makes of a file, or of stdin if ``path`` is ``-``, once it is unpacked."""
+def read_with(
+    path: str, options: ReadOptions, reader: Callable[[Source], _T], output_of: str | None = None
+) -> _T:
+    """Return what ``reader`` makes of a file, or of stdin for ``-``, once it is unpacked.
+
+    A file that this command will write is refused, unless it belongs to the option ``output_of``.
+    """
     source = "stdin" if path == "-" else path
     try:
         with ExitStack() as stack:
@@ -65,7 +70,7 @@ def read_with(path: str, options: ReadOptions, reader: Callable[[Source], _T]) -
                 raise empty(source)
             stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
             status = os.fstat(stream.fileno())
-            check_input(status, source)
+            check_input(status, source, output_of)
             regular = stat.S_ISREG(status.st_mode)
             options.check_size(source, status.st_size if regular else 0)
             return _read(Source(source, stream, options, regular and stream.tell() == 0), reader)

@@ -8,8 +8,8 @@ import pytest
 
 from lhmc_cli.simulate import store
 from lhmc_cli.simulate.parameters import parameters
-from lhmc_cli.tables.runs import fields
-from tests.tools import SHARED, call, needs_shared, refuses, run
+from lhmc_cli.tables.fields import reading
+from tests.tools import ROOT, SHARED, call, needs_shared, refuses, run
 
 SU3 = "--gauge su3 --beta 5 -L 2x3x4x2"
 THEORIES = [
@@ -47,12 +47,12 @@ def test_a_checkpoint_knows_every_field_that_it_started_from(changed, monkeypatc
     """The two files have the same first field. An older checkpoint knew only that, and resumes."""
     line = f"lhmc-simulate {changed} -m 1 -n 2 --seed 1"
     call(f"{line} --save-field f.npz")
-    read = fields.read
+    read = reading.read
 
     def with_another_last(*arguments):
-        *same, last = read(*arguments)
-        last.fields[-1] *= -1
-        return [*same, last]
+        file = read(*arguments)
+        file.fields[-1].values[:] *= -1
+        return file
 
     onward = f"{line} --start f.npz --checkpoint"
     whole = call(f"{onward} new.ckpt")
@@ -60,7 +60,7 @@ def test_a_checkpoint_knows_every_field_that_it_started_from(changed, monkeypatc
         older.setattr(store, "parameters", without_origins)
         call(f"{onward} old.ckpt")
     assert call(f"{onward} old.ckpt").out == call(f"{onward} new.ckpt").out == whole.out
-    monkeypatch.setattr(fields, "read", with_another_last)
+    monkeypatch.setattr(reading, "read", with_another_last)
     refuses(f"{onward} new.ckpt", "the content of --start is")
 
 
@@ -111,7 +111,7 @@ class TestFormat:
         Path("packed").write_bytes(gzip.compress(Path(last).read_bytes()))
         onward = call("lhmc-simulate --beta 5 --start packed -z 2 -n 1 -o energy")
         assert onward.column("energy") == pytest.approx(series.column("energy")[-1])
-        refuses(f"lhmc-measure {last} -o energy", "give --beta")
+        assert call(f"lhmc-measure {last} -o energy").column("beta") == [5]
         refuses(f"lhmc-simulate --beta 5 --start {last} --save-field f.{kind}", "overwrite")
         refuses(f"lhmc-simulate -L 4 -m 1 --save-field f.{kind}", "only --gauge su3")
 
@@ -129,6 +129,10 @@ class TestFormat:
         for damaged, words in cases:
             Path("bad").write_bytes(damaged)
             refuses("lhmc-measure bad", words)
+
+
+def test_the_energy_needs_a_coupling_that_older_files_lack():
+    refuses(f"lhmc-measure {ROOT}/tests/formats/4/su3.ildg -o energy", "give --beta")
 
 
 def test_a_field_that_its_theory_cannot_have_is_refused():

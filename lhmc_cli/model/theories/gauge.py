@@ -124,6 +124,9 @@ class Gauge(Theory):
         links = self.group.held(field.reshape(-1, *self.site_shape(run.lattice)))
         return self.layout(run).packed(links, np.array(self.group.identity)).ravel()
 
+    def packed_bytes(self, run: Run) -> float:
+        return 8.0 * LANES * self.layout(run).packs * run.lattice.d * self.group.numbers
+
     def admitted(self, run: Run, fields: np.ndarray) -> np.ndarray:
         """Matrices of single precision are brought into the group."""
         fields, group = super().admitted(run, fields), self.group
@@ -220,8 +223,8 @@ class Gauge(Theory):
         """The flow needs two more fields, and a loop one."""
         kinds = {term.kind for own in observables for term in own.terms} - {*NAMES[:3]}
         copies = _COPIES + (2 if kinds & {*FLOWED} else 1 if kinds else 0)
-        size = 8.0 * LANES * self.layout(run).packs * run.lattice.d * self.group.numbers
-        allow_memory(f"{run.lattice.volume} sites", copies * size, "use a smaller L", math.inf)
+        size = copies * self.packed_bytes(run)
+        allow_memory(f"{run.lattice.volume} sites", size, "use a smaller L", math.inf)
 
     def update_seconds(self, run: Run) -> float:
         costs = [self.group.nanoseconds[zeta.gap > 0] for zeta in run.zetas]

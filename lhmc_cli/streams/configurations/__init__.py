@@ -1,7 +1,13 @@
-"""Files of one SU(3) configuration in d = 4. Each format has ``matches``, ``read`` and ``write``.
+"""Files of one SU(3) configuration in d = 4.
 
 Links have the axes (x, y, z, t, direction, row, column). A file has t slowest, and may lack the
-third row. What its header says of them comes by the names PLAQUETTE and LINK_TRACE.
+third row. Its header is a mapping of texts under NERSC's keys, such as PLAQUETTE, whatever the
+format. Each format is a module with four functions:
+
+- ``matches(source)`` tells whether a file is in that format;
+- ``read(source)`` returns its links and its header;
+- ``read_header(source)`` returns the header alone, without reading the links;
+- ``write(stream, links, header, name)`` writes a file that is to be called ``name``.
 """
 
 import math
@@ -13,8 +19,19 @@ import numpy as np
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.source import Source
 
-FORMATS = ("nersc", "ildg")
+LONGEST_HEADER = 2**16  # bytes
 Configuration = tuple[np.ndarray, dict[str, str]]
+
+
+def parse_header(text: bytes) -> dict[str, str]:
+    """Return the values of the lines KEY = VALUE, under their keys."""
+    lines = (line.partition("=") for line in text.decode("latin-1").split("\n"))
+    return {key.strip(): value.strip() for key, equals, value in lines if equals}
+
+
+def header_text(header: dict[str, str]) -> bytes:
+    """Return a line KEY = VALUE for each item of a header."""
+    return "".join(f"{key} = {value}\n" for key, value in header.items()).encode()
 
 
 def extents(source: Source, texts: Sequence[str]) -> list[int]:

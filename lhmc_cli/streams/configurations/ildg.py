@@ -1,21 +1,35 @@
-"""ILDG: LIME records, of which one describes the links, one holds them and one may check them."""
+"""ILDG: LIME records, of which one describes the links, one holds them and one may check them.
 
+The format has no place for a header, so ours is a record of its own, which other programs skip.
+"""
+
+import os
 import re
 import struct
 import zlib
 from collections.abc import Iterable
 from typing import IO
+from urllib.parse import quote
 
 import numpy as np
 
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.configurations import Configuration, extents, links_in, reversed_axes, slices
+from lhmc_cli.streams.configurations import (
+    LONGEST_HEADER,
+    Configuration,
+    extents,
+    header_text,
+    links_in,
+    parse_header,
+    reversed_axes,
+    slices,
+)
 from lhmc_cli.streams.source import Source
 
 _RECORD = struct.Struct(">IHHQ128s")  # the magic, version, flags, length and type
 _MAGIC, _BEGINS, _ENDS, _PADDING = 0x456789AB, 0x8000, 0x4000, 8
 _FORMAT, _DATA, _CHECKSUM = b"ildg-format", b"ildg-binary-data", b"scidac-checksum"
-_LONGEST_XML = 2**16
+_FILE_NAME, _HEADER = b"ildg-data-lfn", b"lhmc-header"
 _EXTENTS = ("lx", "ly", "lz", "lt")
 _TYPES = {"32": ">c8", "64": ">c16"}
 
@@ -52,12 +66,29 @@ def _records(source: Source, stream: IO[bytes]) -> dict[bytes, tuple[int, int]]:
 
 def _elements(stream: IO[bytes], place: int, size: int) -> dict[str, str]:
     stream.seek(place)
-    xml = stream.read(min(size, _LONGEST_XML)).decode("latin-1")
+    xml = stream.read(min(size, LONGEST_HEADER)).decode("latin-1")
     return {name: text.strip() for name, text in re.findall(r"<(?:\w+:)?(\w+)>([^<>]*)</", xml)}
+
+
+def _header(stream: IO[bytes]) -> dict[str, str]:
+    """Return our header, if it is among the records before the links. This never seeks."""
+    while len(record := stream.read(_RECORD.size)) == _RECORD.size:
+        magic, _, _, size, padded_kind = _RECORD.unpack(record)
+        if magic != _MAGIC or size > LONGEST_HEADER:
+            break
+        content = stream.read(size + -size % _PADDING)[:size]
+        if padded_kind.rstrip(b"\0") == _HEADER:
+            return parse_header(content)
+    return {}
+
+
+def read_header(source: Source) -> dict[str, str]:
+    return _header(source.stream)
 
 
 def read(source: Source) -> Configuration:
     stream = source.seekable()
+    header = _header(stream)
     records = _records(source, stream)
     if not {_FORMAT, _DATA} <= set(records):
         raise LhmcError(f"{source} is a LIME file with no ILDG configuration; check the file")
@@ -74,7 +105,7 @@ def read(source: Source) -> Configuration:
             stated.get(key, "").lower().zfill(8) != own for key, own in _checksums(links).items()
         ):
             raise LhmcError(f"{source} does not match its checksum; copy it again")
-    return reversed_axes(links), {}
+    return reversed_axes(links), header
 
 
 def _xml(root: str, attributes: str, elements: dict) -> bytes:
@@ -82,13 +113,17 @@ def _xml(root: str, attributes: str, elements: dict) -> bytes:
     return f'<?xml version="1.0" encoding="UTF-8"?><{root}{attributes}>{inner}</{root}>'.encode()
 
 
-def write(stream: IO[bytes], links: np.ndarray, facts: dict[str, str]) -> None:
+def write(stream: IO[bytes], links: np.ndarray, header: dict[str, str], name: str) -> None:
     form = {"field": "su3gauge", "precision": 64} | dict(zip(_EXTENTS, links.shape, strict=False))
     described = _xml("ildgFormat", ' xmlns="http://www.lqcd.org/ildg"', form)
     checked = _xml("scidacChecksum", "", _checksums(slices(links)))
+    header_lines = header_text(header)
+    logical_name = f"lfn://{quote(os.fsencode(name))}".encode()  # Grid refuses a file without one
     for kind, flags, size, pieces in [
         (_FORMAT, _BEGINS, len(described), [described]),
-        (_DATA, 0, links.nbytes, (own.tobytes() for own in slices(links))),
+        (_HEADER, 0, len(header_lines), [header_lines]),
+        (_FILE_NAME, 0, len(logical_name), [logical_name]),
+        (_DATA, 0, links.nbytes, (time_slice.tobytes() for time_slice in slices(links))),
         (_CHECKSUM, _ENDS, len(checked), [checked]),
     ]:
         stream.write(_RECORD.pack(_MAGIC, 1, flags, size, kind))

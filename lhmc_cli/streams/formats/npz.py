@@ -1,7 +1,7 @@
 """NPZ: our own tables in the layout of lhmc-formats(5), and anyone's arrays."""
 
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -20,19 +20,22 @@ def matches(source: Source) -> bool:
     return source.head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def read(source: Source) -> Table:
+def read(source: Source, skipped: Callable[[str], bool] | None = None) -> Table:
+    """Read the table and the arrays, except for those whose key ``skipped`` is true for."""
     with explained(source, "NPZ"):
-        arrays = _unzipped(source)
+        arrays = _unzipped(source, skipped)
         if "format_version" in arrays and "columns" in arrays:
             return _own_table(arrays, source.name)
     return Table(source.name, {}, arrays=arrays)
 
 
-def _unzipped(source: Source) -> dict[str, np.ndarray]:
+def _unzipped(source: Source, skipped: Callable[[str], bool] | None) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(source.seekable()) as archive:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         if not names:
             raise LhmcError(f"{source} is a zip file with no arrays; unpack it first")
+        if skipped:
+            names = [name for name in names if not skipped(name.removesuffix(".npy"))]
         total, arrays = 0, {}
         for name in names:
             with archive.open(name) as member:

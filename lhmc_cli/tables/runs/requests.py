@@ -86,8 +86,8 @@ def _network(options: ReadOptions, kind: str, path: str) -> Network:
     return network(kind, path, *read)
 
 
-def _parser(options: ReadOptions) -> tuple[Callable[[dict[str, str]], Run], Loader]:
-    """Both read each file once."""
+def run_parser(options: ReadOptions) -> tuple[Callable[[dict[str, str]], Run], Loader]:
+    """Return a parser of a run's cells, and a loader of numbers. Both read each file once."""
     load = cache(partial(load_numbers, options))
     return partial(parse_run, load=load, networks=cache(partial(_network, options))), load
 
@@ -127,7 +127,7 @@ def gather(
     given: dict[str, list[str]], tables: list[Table], options: ReadOptions, size: str | None
 ) -> list[Request]:
     """Options multiply each row of the tables. ``size`` is the default L, if the tool has one."""
-    parse, load = _parser(options)
+    parse, load = run_parser(options)
     rows = [row for table in tables for row in _rows(table, given)] if tables else [("", {}, None)]
     total = len(rows) * math.prod(map(len, given.values()))
     if total > ranges.MAX_VALUES:
@@ -159,13 +159,13 @@ def gather(
 
 
 def listed_runs(table: Table, options: ReadOptions) -> list[Run]:
-    parse = _parser(options)[0]
+    parse = run_parser(options)[0]
     return [parse({"L": "inf", **cells}) for _, cells, _ in _rows(table, {})]
 
 
 def exact_values(tables: list[Table], options: ReadOptions) -> dict[Request, float]:
     """The exact A that came in, under the run and observable that each belongs to."""
-    (parse, load), found = _parser(options), {}
+    (parse, load), found = run_parser(options), {}
     for table in tables:
         for _, cells, exact in _rows(table, {}) if stages.stage(table) in ("exact", "acf") else ():
             if exact is not None:
