@@ -1,6 +1,7 @@
 """What lhmc-acf and lhmc-fit read and write, as pandas objects. Keywords are their options."""
 
 import os
+import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lhmc_cli.errors import LhmcError, public
+from lhmc_cli.model import ranges
 from lhmc_cli.streams.output import Output, records
 from lhmc_cli.streams.read import read_all
 from lhmc_cli.streams.table import (
@@ -35,12 +37,29 @@ _PART = "_part"
 _LONG = 8  # how many times longer than the other axis that of the draws must be, to be taken so
 
 
+def _is_list(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str)
+
+
 def _text(value: Any) -> str:
     """As it would be typed. A slice is a range."""
     if isinstance(value, slice):
         return ":".join("" if end is None else str(end) for end in (value.start, value.stop))
-    listed = isinstance(value, Iterable) and not isinstance(value, str)
-    return ",".join(map(str, value)) if listed else str(value)
+    return ",".join(map(str, value)) if _is_list(value) else str(value)
+
+
+def _flag(name: str, value: Any) -> bool:
+    """Return the value of an option that is either on or off."""
+    if not isinstance(value, int | float | np.bool_ | np.number | None):
+        raise LhmcError(f"{name} takes True or False, not {reprlib.repr(value)}")
+    return bool(value)
+
+
+def _repeated(value: Any, mark: str) -> list[str]:
+    """Return the texts of an option that may be repeated. ``mark`` joins a key to its value."""
+    if isinstance(value, Mapping):
+        return [f"{key}{mark}{_text(item)}" for key, item in value.items()]
+    return list(map(str, value)) if _is_list(value) else [str(value)]
 
 
 def _asked(options: Mapping[str, Any], known: Iterable[str]) -> Asked:
@@ -48,14 +67,16 @@ def _asked(options: Mapping[str, Any], known: Iterable[str]) -> Asked:
         raise LhmcError(f"there is no option {min(unknown)}; use {', '.join(known)}")
     given: dict[str, Any] = {}
     for name, value in options.items():
-        if name in _REPEATED and isinstance(value, Mapping):
-            mark = ":" if name == "circular" else "="
-            given[name] = [f"{key}{mark}{_text(own)}" for key, own in value.items()]
-        elif name in _REPEATED and value is not None:
-            given[name] = [value] if isinstance(value, str) else list(value)
-        elif value is not None:
-            plain = name in ("diagnose", "covariance", "explain", "tau_exp")
-            given[name] = value if plain else _text(value)
+        if value is None:
+            continue
+        if name in _REPEATED:
+            given[name] = _repeated(value, ":" if name == "circular" else "=")
+        elif name in ("diagnose", "covariance", "explain"):
+            given[name] = _flag(name, value)
+        elif name == "tau_exp":
+            given[name] = ranges.number(_text(value), name)
+        else:
+            given[name] = _text(value)
     asked = Asked(**given)
     asked.check()
     return asked
@@ -92,8 +113,11 @@ def read(*paths: str | os.PathLike, **options: Any) -> pd.DataFrame:
 
     Several files, or the several records of a log, are numbered in the column ``_part``.
     """
-    reading: dict[str, Any] = {"match": _assignments("match", options.pop("match", None) or [])}
-    reading |= {name: _text(own) for name in _READING if (own := options.pop(name, None))}
+    reading: dict[str, Any] = {}
+    for name in _READING:
+        value = options.pop(name, None)
+        if value is not None and (text := _text(value)):
+            reading[name] = _repeated(value, "=") if name == "match" else text
     asked = _asked(options, [*_READING, *_OF_ROLES, "columns", "axes", "where"])
     named = [own for path in paths for own in (path if isinstance(path, list) else [path])]
     if not named or not all(isinstance(path, str | os.PathLike) for path in named):
@@ -215,11 +239,13 @@ def fit(*data: pd.DataFrame | str | os.PathLike, **options: Any) -> pd.DataFrame
         raise LhmcError(f"there is no option {min(unknown)}; use {', '.join(defaults)}")
     given: dict[str, Any] = {}
     for name, value in options.items():
-        if value is None or defaults[name] is False:
-            given[name] = value or defaults[name]
+        if value is None:
+            continue
+        if defaults[name] is False:
+            given[name] = _flag(name, value)
         elif defaults[name] == ():
             given[name] = _assignments(name, value)
-        elif name == "range" and isinstance(value, tuple | list):
+        elif name == "range" and isinstance(value, tuple | list) and len(value) in (1, 2):
             given[name] = _text(slice(*value))
         else:
             given[name] = (to_number(str(value)) or 0) if name == "period" else _text(value)

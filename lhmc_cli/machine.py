@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from lhmc_cli.errors import Refused
+from lhmc_cli.feedback import byte_size
 
 MAX_BYTES = 4e9  # the most memory that one piece of work may plan for
 _THREADED = 800  # the order of matrix from which BLAS threads gain more than they cost
@@ -66,7 +67,7 @@ def allow_memory(what: str, size: float, remedy: str, most: float = MAX_BYTES) -
     if size > limit:
         whose = "the limit of" if limit == most else "this process's"
         raise Refused(
-            f"{what} would need about {size / 1e9:.3g} GB, past {whose} {limit / 1e9:.3g} GB; "
+            f"{what} would need about {byte_size(size)}, past {whose} {limit / 1e9:.3g} GB; "
             f"{remedy}"
         )
 

@@ -21,7 +21,7 @@ LAYERS = {
     "exact": {"model", "compiled"},
     "simulate": {"model", "compiled"},
     "tables": {"model", "exact", "simulate", "analysis", "streams"},
-    "frames": {"streams", "tables"},
+    "frames": {"model", "streams", "tables"},
     "plot": {"analysis", "streams", "tables"},
 }
 

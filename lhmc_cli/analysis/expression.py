@@ -6,13 +6,15 @@ import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, Refused
 
 _MAX_LENGTH = 2000
+_MAX_DEPTH = 200  # of brackets, which is the limit of Python's parser
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _MOMENTS = ("mean", "var", "sd")
 # A number, a function, or a name as a table has it: q[-1], p.x, corr:1/-1, or any in backticks.
@@ -171,20 +173,32 @@ def _is_exponential(node: _Node) -> bool:
     return node.function is np.exp or (node.function is np.power and constant_base)
 
 
+def _depth(text: str) -> int:
+    """Return how deeply the brackets of a formula are nested."""
+    return max(accumulate((mark == "(") - (mark == ")") for mark in text), default=0)
+
+
 class Expression:
     """``names`` are as they were written."""
 
     def __init__(self, text: str) -> None:
         self.text = text
         self.names: list[str] = []
+        if len(text) >= _MAX_LENGTH:
+            raise Refused(
+                f"the formula '{text[:40]}…' is too long: it has {len(text)} characters, "
+                f"and the limit is {_MAX_LENGTH - 1}; shorten it"
+            )
         try:
             plain = _TOKEN.sub(self._numbered, text).strip().replace("^", "**")
-            self.root = self._read(
-                ast.parse(plain if len(text) < _MAX_LENGTH else "", mode="eval").body
-            )
+            self.root = self._read(ast.parse(plain, mode="eval").body)
         except LhmcError:
             raise
-        except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
+        except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
+            if isinstance(error, RecursionError | MemoryError) or _depth(text) >= _MAX_DEPTH:
+                raise Refused(
+                    f"the formula '{text[:40]}…' is too long or too deeply nested; shorten it"
+                ) from None
             raise LhmcError(
                 f"'{text[:60]}' is not arithmetic; write it as in 1-a/(3*b**2)"
             ) from None

@@ -144,7 +144,10 @@ def network(kind: str, source: str, matrix: Any, labels: Sequence[object] = ()) 
     """From the weights of a graph's edges, or from a precision matrix; dense or sparse."""
     from scipy import sparse
 
-    A = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    try:
+        A = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    except ValueError:
+        raise LhmcError(f"the rows of {source} differ in length; give a square matrix") from None
     if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.shape[0] or A.dtype.kind not in "fiub":
         raise LhmcError(f"{source} must be a real square matrix, not {A.dtype} of shape {A.shape}")
     A = sparse.csr_array(A, dtype=float, copy=True)

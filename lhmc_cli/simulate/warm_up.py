@@ -15,6 +15,7 @@ from lhmc_cli.simulate.pilots import Pilots, halved, reduced, time_of
 _PILOT_SITES = 2**14  # a larger grid is first judged from two smaller ones
 _FIRST_SWEEPS, _FIRST_CLUSTER_STEPS = 512, 48  # that a pilot drops; it then doubles its length
 _MOST_UPDATES, _MOST_STEPS = 1e9, 2**20  # in a pilot's last stretch
+_LONG_STRETCH_SECONDS = 3  # by an estimate; a pilot that comes to such a stretch says so
 _SEEN, _SEEN_WITH_CLUSTERS = 64, 16  # lengths of τ_int in which a pilot has shown it
 _TIMES = 20  # of τ_int in a warm-up, which leaves exp(−20) of the start
 _SMALL_PILOT_SITES, _LEAST_STEPS, _STEPS_EACH = 2**12, 50, 10
@@ -39,20 +40,49 @@ def _in_colours(run: Run, clusters: bool) -> Run:
     return warming(replace(run, scheme=Scheme(kind, kind)), clusters)
 
 
+def _is_last_stretch(run: Run, steps: int) -> bool:
+    return steps * run.size > _MOST_UPDATES or steps >= _MOST_STEPS
+
+
+def _pilot_seconds(run: Run, steps: int) -> float:
+    return steps * run.sweeps * run.updates * run.theory.update_seconds(run)
+
+
+def _note_long_pilot(run: Run, steps: int) -> None:
+    """Say how long a pilot run may yet take, if its next stretch has so many steps."""
+    most = stretch = steps
+    while not _is_last_stretch(run, stretch):
+        stretch *= 2
+        most += stretch
+    seconds = feedback.duration(_pilot_seconds(run, most))
+    feedback.note(
+        f"{run}: the pilot run that sets the warm-up may take roughly {seconds} more; "
+        "--start cold with a --discard of your own needs none"
+    )
+    feedback.flush()
+
+
 def _relaxation(run: Run, pilots: Pilots) -> Relaxation:
+    """Measure τ_int in stretches of doubling length, until one is long enough to show it."""
+
     def find() -> tuple:
         watched = tuple(map(run.observable, run.theory.watched))
         steps, needed = (
             (_FIRST_CLUSTER_STEPS, _SEEN_WITH_CLUSTERS) if run.clusters else (_FIRST_SWEEPS, _SEEN)
         )
-        state = pilots.series(run, watched, None, steps)[0]
+        state, noted = None, False
         while True:
-            steps *= 2
+            if not noted and _pilot_seconds(run, steps) > _LONG_STRETCH_SECONDS:
+                _note_long_pilot(run, steps)
+                noted = True
+            is_dropped = state is None
             state, series = pilots.series(run, watched, state, steps)
-            tau = max(map(time_of, series))
-            seen = steps >= needed * tau
-            if seen or steps * run.size > _MOST_UPDATES or steps >= _MOST_STEPS:
-                return tau, seen, float(series[0].var())
+            if not is_dropped:
+                tau = max(map(time_of, series))
+                seen = steps >= needed * tau
+                if seen or _is_last_stretch(run, steps):
+                    return tau, seen, float(series[0].var())
+            steps *= 2
 
     return Relaxation(*pilots.answer("relaxation", find, run))
 

@@ -275,6 +275,8 @@ class Table:
         columns = [self.columns[self.pick(name)] for name in names]
         if not columns:
             return [slice(0, len(self))]
+        if not len(self):
+            return []
         keys = [column.codes if isinstance(column, Coded) else column for column in columns]
         changes = np.zeros(max(len(self) - 1, 0), bool)
         for key in {id(key): key for key in keys}.values():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lhmc_cli.analysis.expression import Expression
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, Refused
 from lhmc_cli.streams.table import Table
 
 
@@ -13,6 +13,8 @@ def formula_of(text: str | None) -> Expression | None:
     """None for a plain name or number, and for what is no arithmetic."""
     try:
         expression = Expression(text or "")
+    except Refused:
+        raise
     except LhmcError:
         return None
     return None if isinstance(expression.root, str) or not expression.names else expression

@@ -40,6 +40,8 @@ def _model(text: str) -> str:
         return name
     try:
         formula = Expression(text)
+    except Refused as error:
+        raise UsageError(f"--model: {error}") from None
     except LhmcError as error:
         raise UsageError(
             f"--model takes {', '.join(known.values())} or a formula: {error}"

@@ -13,7 +13,7 @@ from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Table, coded
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.formulas import formula_of, with_formula
-from lhmc_cli.tables.indices import INDICES, along_t, with_indices, without_indices
+from lhmc_cli.tables.indices import INDICES, WHOLE, along_t, with_indices, without_indices
 from lhmc_cli.tables.points.points import Axes, column, errors_column, for_scaling
 from lhmc_cli.tables.where import selected
 
@@ -70,6 +70,8 @@ class Chosen:
         tables, x = list(map(with_indices, tables)), self.x
         late = [own for own in where if own.startswith("t=") and not tables[0].has("t")]
         tables = selected(tables, [own for own in where if own not in late])
+        if all(WHOLE in table.columns and np.isnan(table.floats("t")).all() for table in tables):
+            tables = list(map(without_indices, tables))  # --where has left no row with an index
         if self.means(tables) and self._runs_along_t(tables[0]):
             tables, found = [along_t(table)[0] for table in tables[1:]], along_t(tables[0])
             tables, x = [found[0], *tables], found[1] if x in (None, "t") else x

@@ -1,0 +1,86 @@
+"""Each failure is reported as what it is: the user's mistake, a limit, or a bug in lhmc."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lhmc_cli import LhmcError, Refused, frames
+from lhmc_cli.analysis import derive, estimate, fit
+from lhmc_cli.exact import integrated
+from lhmc_cli.model import make_run
+from lhmc_cli.simulate import pilots, series, simulate, warm_up
+from tests.tools import call, refuses
+
+RUN = make_run(L=4, m=1)
+VALUES = np.sin(np.arange(50.0) ** 2)
+RAGGED = [[1, 2], [3]]
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (lambda: simulate("lex", n=5, seed=1), "run='lex'; it takes Run"),
+        (lambda: simulate(RUN, n=1e3, seed=1), "n=1000.0; it takes int"),
+        (lambda: simulate(RUN, n=5, seed=1, steps=2), "'steps'"),
+        (lambda: simulate(RUN, [], n=5, seed=1), "no observable"),
+        (lambda: integrated(RUN, RAGGED), "observable="),
+        (lambda: make_run(precision=RAGGED), "differ in length"),
+        (lambda: estimate(VALUES, tau_exp="long"), "tau_exp='long'"),
+        (lambda: fit(VALUES, VALUES, model="exp", terms=3), "terms=3"),
+        (lambda: frames.summary(pd.Series(VALUES), covariance="yes"), "True or False"),
+        (lambda: frames.summary(pd.Series(VALUES), where=3), "NAME=VALUE"),
+    ],
+)
+def test_a_wrong_argument_is_named(mistake, words):
+    with pytest.raises(LhmcError, match=words):
+        mistake()
+
+
+@pytest.mark.parametrize("kind", [TypeError, AttributeError, ValueError])
+def test_a_bug_is_not_blamed_on_the_arguments(kind, monkeypatch):
+    def broken(*_, **__):
+        raise kind("inside")
+
+    monkeypatch.setattr(series, "make_jobs", broken)
+    with pytest.raises(kind, match="inside") as caught:
+        simulate(RUN, ["mag", np.ones(4)], n=np.int64(5), seed=1, jobs=None)
+    assert type(caught.value) is kind and "bug in lhmc" in caught.value.__notes__[0]
+
+
+def test_a_series_that_cannot_fit_in_memory_is_refused():
+    with pytest.raises(Refused, match="8 TB"):
+        simulate(RUN, n=10**12, seed=1)
+
+
+@pytest.mark.parametrize("formula", ["+".join("x" * 1500), "(" * 300 + "x" + ")" * 300])
+def test_a_formula_that_is_too_long_is_called_so(formula):
+    with pytest.raises(Refused, match="too long"):
+        derive(formula, {"x": VALUES})
+    Path("points.csv").write_text("x,y\n1,1\n2,2\n3,4\n")
+    for options in (f"--model a*{formula}", f"--model linear --x {formula}"):
+        refuses(f"lhmc-fit points.csv {options}", "too long")
+
+
+def test_a_derived_row_can_be_picked_from_among_indexed_ones():
+    rows = [
+        f"{beta},{name},{beta * size},0.1,0,0.1,100"
+        for beta in (1, 2, 3)
+        for name, size in [("flow:0.5", 5), ("flow:1", 3), ("flow:1.5", 1), ("X", 2)]
+    ]
+    Path("means.csv").write_text("\n".join(["b,observable,mean,mean_err,A,A_err,n_eff", *rows, ""]))
+    line = "lhmc-fit means.csv --where observable=X --model"
+    assert call(f"{line} slope*b").column("value") == pytest.approx([2])
+    assert call(f"{line} c --by none").column("value") == pytest.approx([4])
+    for model in ("exp", "a*t+c"):
+        with pytest.raises(LhmcError):
+            call(f"{line} {model} --where b=1")
+
+
+def test_a_long_pilot_run_says_how_long_it_may_take(monkeypatch):
+    line = "lhmc-simulate -L 6x6 --m2 -0.5 --lambda 0.6 -n 1 --seed 1"
+    assert "pilot" not in call(line).err
+    monkeypatch.setattr(pilots, "_known", {})
+    monkeypatch.setattr(warm_up, "_LONG_STRETCH_SECONDS", 2e-4)
+    assert "the warm-up may take roughly 0.57 s more" in call(line).err
