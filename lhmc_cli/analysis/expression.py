@@ -78,40 +78,40 @@ def _meant(written: str, names: Iterable[str]) -> str | None:
     return alike[0] if signs[0] == signs[1] else None  # q[1] is not q[-1]
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """A function of earlier steps, with its derivative by each."""
 
     function: Callable
     slopes: Sequence[Callable]
-    operands: list["_Node"]
+    operands: list["Node"]
 
 
 class _Mean(NamedTuple):
     """Within it a name stands for each row's own value."""
 
-    operand: "_Node"
+    operand: "Node"
 
 
-_Node = _Step | _Mean | str | float
+Node = Step | _Mean | str | float
 Gradient = Mapping[object, Any]
 
 
-def _applied(operation: type, *operands: _Node) -> _Step:
+def _applied(operation: type, *operands: Node) -> Step:
     function, *slopes = _OPERATORS[operation]
-    return _Step(function, slopes, list(operands))
+    return Step(function, slopes, list(operands))
 
 
-def _called(name: str, operand: _Node) -> _Node:
+def _called(name: str, operand: Node) -> Node:
     if name == "mean":
         return _Mean(operand)
     if name == "var":
         return _Mean(_applied(ast.Pow, _applied(ast.Sub, operand, _Mean(operand)), 2.0))
     if name == "sd":
         return _called("sqrt", _called("var", operand))
-    return _Step(_FUNCTIONS[name][0], _FUNCTIONS[name][1:], [operand])
+    return Step(_FUNCTIONS[name][0], _FUNCTIONS[name][1:], [operand])
 
 
-def _chained(step: _Step, operands: Iterable[tuple[Any, Gradient]]) -> tuple[Any, Gradient]:
+def _chained(step: Step, operands: Iterable[tuple[Any, Gradient]]) -> tuple[Any, Gradient]:
     """The chain rule."""
     values, inner = zip(*operands, strict=True)
     gradient: dict[object, Any] = defaultdict(float)
@@ -122,27 +122,28 @@ def _chained(step: _Step, operands: Iterable[tuple[Any, Gradient]]) -> tuple[Any
     return step.function(*values), gradient
 
 
-def _value(node: _Node, values: Mapping[str, Any], by: Collection[str]) -> tuple[Any, Gradient]:
+def evaluate(node: Node, values: Mapping[str, Any], by: Collection[str]) -> tuple[Any, Gradient]:
+    """Return the value of a part of a formula, and its derivative by each name in ``by``."""
     if isinstance(node, float):
         return np.float64(node), {}
     if isinstance(node, str):
         value = values[node] if node in values else _CONSTANTS[node]
         return np.asarray(value, float), {node: 1.0} if node in by else {}
     if isinstance(node, _Mean):
-        return np.mean(_value(node.operand, values, ())[0]), {}
-    return _chained(node, (_value(own, values, by) for own in node.operands))
+        return np.mean(evaluate(node.operand, values, ())[0]), {}
+    return _chained(node, (evaluate(own, values, by) for own in node.operands))
 
 
-def _nodes(node: _Node) -> Iterator[_Node]:
-    """It, and all within it."""
+def nodes_in(node: Node) -> Iterator[Node]:
+    """Yield a part of a formula and all the parts within it, from left to right."""
     pending = [node]
     while pending:
         yield (own := pending.pop())
-        if isinstance(own, _Step | _Mean):
-            pending += own.operands if isinstance(own, _Step) else [own.operand]
+        if isinstance(own, Step | _Mean):
+            pending += own.operands[::-1] if isinstance(own, Step) else [own.operand]
 
 
-def _degree(node: _Node, names: Collection[str]) -> float:
+def _degree(node: Node, names: Collection[str]) -> float:
     """As a polynomial in these names; inf if it is none."""
     if isinstance(node, float | str):
         return float(node in names)
@@ -156,17 +157,17 @@ def _degree(node: _Node, names: Collection[str]) -> float:
     return math.inf if any(degrees) else 0
 
 
-def _factors(node: _Node) -> list[_Node]:
+def _factors(node: Node) -> list[Node]:
     """What is multiplied to give it, but for divisors."""
-    if isinstance(node, _Step) and node.function is operator.mul:
+    if isinstance(node, Step) and node.function is operator.mul:
         return [factor for own in node.operands for factor in _factors(own)]
-    if isinstance(node, _Step) and node.function is operator.truediv:
+    if isinstance(node, Step) and node.function is operator.truediv:
         return _factors(node.operands[0])
     return [node]
 
 
-def _is_exponential(node: _Node) -> bool:
-    if not isinstance(node, _Step):
+def _is_exponential(node: Node) -> bool:
+    if not isinstance(node, Step):
         return False
     base = node.operands[0]
     constant_base = isinstance(base, float) or base == "e"
@@ -211,7 +212,7 @@ class Expression:
             self.names.append(name)
         return f" _{self.names.index(name)} "
 
-    def _read(self, node: ast.expr) -> _Node:
+    def _read(self, node: ast.expr) -> Node:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
             return float(node.value)
         if isinstance(node, ast.Name):
@@ -248,22 +249,22 @@ class Expression:
         """Its value for these numbers or arrays, and its derivative by each name in ``by``."""
         try:
             with np.errstate(all="ignore"):
-                return _value(self.root, values, by)
+                return evaluate(self.root, values, by)
         except RecursionError:
             raise LhmcError(f"'{self.text[:60]}' is nested too deeply; shorten it") from None
 
     @property
     def constants(self) -> list[str]:
         """pi; and e if it is only raised to powers, since a + bx + … + e x⁴ means no constant."""
-        nodes = list(_nodes(self.root))
-        powers = [own for own in nodes if _is_exponential(own) and isinstance(own, _Step)]
+        nodes = list(nodes_in(self.root))
+        powers = [own for own in nodes if _is_exponential(own) and isinstance(own, Step)]
         bases = [own.operands[0] for own in powers if own.function is np.power]
         eulers = nodes.count("e") == bases.count("e")
         return [name for name in self.names if name == "pi" or (name == "e" and eulers)]
 
     @property
     def has_means(self) -> bool:
-        return any(isinstance(own, _Mean) for own in _nodes(self.root))
+        return any(isinstance(own, _Mean) for own in nodes_in(self.root))
 
     def linear_among(self, names: Iterable[str]) -> list[str]:
         """As many of these as it is linear in together, taking the first ones first."""
@@ -275,8 +276,8 @@ class Expression:
 
     def weights(self, rows: Mapping[str, Any]) -> Iterator[np.ndarray]:
         """What its means are reweighted by: exponentials, and factors whose mean is a divisor."""
-        nodes = list(_nodes(self.root))
-        steps = [own for own in nodes if isinstance(own, _Step)]
+        nodes = list(nodes_in(self.root))
+        steps = [own for own in nodes if isinstance(own, Step)]
         divisors = [own.operands[1] for own in steps if own.function is operator.truediv]
         norms = [own.operand if isinstance(own, _Mean) else own for own in divisors]
         for factors in (_factors(own.operand) for own in nodes if isinstance(own, _Mean)):
@@ -284,7 +285,7 @@ class Expression:
             if not weights and len(factors) > 1:
                 weights = [own for own in norms if own in factors][:1]
             with np.errstate(all="ignore"):
-                product = math.prod(_value(own, rows, ())[0] for own in weights)
+                product = math.prod(evaluate(own, rows, ())[0] for own in weights)
             if np.ndim(product):
                 yield np.asarray(product)
 
@@ -304,7 +305,7 @@ class Expression:
         def average(values: Any) -> float:
             return mean(values) if np.ndim(values) else values
 
-        def visit(node: _Node, by_row: bool) -> tuple[Any, Gradient]:
+        def visit(node: Node, by_row: bool) -> tuple[Any, Gradient]:
             if isinstance(node, float):
                 return np.float64(node), {}
             if isinstance(node, str):

@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lhmc_cli.analysis.fits.inputs import Data, Known
-from lhmc_cli.analysis.fits.least_squares import Priors, Problem, Solution
+from lhmc_cli.analysis.fits.joint import JointModel
+from lhmc_cli.analysis.fits.least_squares import Solution
 from lhmc_cli.analysis.fits.models import DECAYS, NAMED, Model, model_of
-from lhmc_cli.analysis.fits.noise import Noise
-from lhmc_cli.analysis.fits.starts import searched
+from lhmc_cli.analysis.fits.solutions import Choice, choose
+from lhmc_cli.analysis.fits.starts import Minima, search
+from lhmc_cli.analysis.fits.x_errors import solve_with_x_errors
 from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.feedback import bracketed
 
 LOW_P = 1e-3
 MAX_PARAMETERS = 500
 _LARGE_RESIDUAL = 0.01
-_SEARCHED = 400  # points, from which a start is found
 _SETTLED = 0.01  # errors by which one more step may move a parameter
 _RESOLUTION = 1e-9  # of a value whose error is only rounding
 _PROBE = 3  # errors from the best value, where χ² should have risen by the square of this
+_NAMED_RIVALS = 2
+AMBIGUOUS, UNCONFIRMED = "ambiguous", "search"  # flags; the others are named for a parameter
 
 
 @dataclass(frozen=True)
@@ -69,65 +74,50 @@ def concluded(model: str, data: Data, solution: Solution, period: float) -> tupl
     return Fit(model, {}, {}, chi2, dof, p_value, True, adequate, score, period, inverted), 1.0
 
 
-class _Curves:
-    """A model on several curves. Each has a copy of every parameter that is not shared."""
+def _minima(joint: JointModel, data: Data) -> Minima:
+    """Return the values from which to descend: the user's, or the best that a search finds."""
+    start = joint.stated_values()
+    sought = [name for name in joint.nonlinear if name not in joint.known.guess]
+    if not sought:
+        return Minima([start], True)
+    if not (scan := joint.model.scan):
+        return search(joint, data, sought)
+    problem, values = joint.problem(data), scan.values(data.x)
+    trials = np.tile(start, (len(values), 1))
+    trials[:, joint.places[sought[0]]] = values[:, None]
+    costs = [problem.cost(trial) for trial in trials]
+    best = int(np.argmin(costs))
+    at_an_end = best in (0, len(values) - 1)
+    if sought[0] in joint.known.prior and (at_an_end or problem.cost(start) <= costs[best]):
+        return Minima([start], True)
+    if at_an_end:
+        raise LhmcError(f"the data fix no {scan.what}; try another model")
+    return Minima([trials[best]], True)
 
-    def __init__(self, model: Model, data: Data, known: Known) -> None:
-        self.model, self.data, self.known = model, data, known
-        self.names: list[str] = []
-        self.places: dict[str, np.ndarray] = {}  # of a parameter's value for each curve
-        for name in model.parameters:
-            copies = 1 if name in known.shared else data.curves
-            self.places[name] = len(self.names) + np.arange(data.curves) % copies
-            self.names += [name] * copies
-        self.free = [name for name in model.parameters if name not in known.fix]
-        self.linear = model.formula.linear_among(self.free)
 
-    def problem(self, data: Data) -> Problem:
-        stated = [i for i, name in enumerate(self.names) if name in self.known.prior]
-        columns = {name: own[data.curve] for name, own in self.places.items()}
-        n, rows = len(data.y), np.arange(len(data.y))
+def _solve(joint: JointModel, data: Data, starts: list[np.ndarray]) -> tuple[Data, Choice]:
+    """Descend from each start, and choose among the minima.
 
-        def function(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            given = {name: values[own] for name, own in columns.items()}
-            y, gradient = self.model.at({**data.columns, **given}, data.x, self.free)
-            jacobian = np.zeros((n + len(stated), len(values)))
-            for name, slope in gradient.items():
-                jacobian[rows, columns[name]] = slope
-            jacobian[range(n, len(jacobian)), stated] = 1
-            return np.concatenate([y, values[stated]]), jacobian
-
-        centres, widths = np.reshape([self.known.prior[self.names[i]] for i in stated], (-1, 2)).T
-        free, linear = (np.isin(self.names, own) for own in (self.free, self.linear))
-        priors = Priors(centres, widths, len(stated))
-        return Problem(function, data.y, data.weights, free, linear, priors)
-
-    def start(self) -> np.ndarray:
-        known, data = self.known, self.data
-        given = {name: own[0] for name, own in known.prior.items()} | {**known.guess, **known.fix}
-        start = np.array([given.get(name, 0.0) for name in self.names], float)
-        sought = [self.places[name] for name in self.free if name not in (*self.linear, *given)]
-        if not sought:
-            return start
-        if scan := self.model.scan:
-            problem, values = self.problem(data), scan.values(data.x)
-            trials = np.tile(start, (len(values), 1))
-            trials[:, sought[0]] = values[:, None]
-            best = int(np.argmin([problem.cost(own) for own in trials]))
-            if best in (0, len(values) - 1):
-                raise LhmcError(f"the data fix no {scan.what}; try another model")
-            return trials[best]
-        if len(data.y) > _SEARCHED:
-            drawn = np.random.default_rng(0).choice(len(data.y), _SEARCHED, replace=False)
-            data = data.take(np.sort(drawn))
-            data = replace(data, noise=data.noise and Noise(data.noise.sigma))
-        return searched(self.problem(data), start, sought, data)
+    Where the abscissas have errors, the data that are returned are those of the equivalent
+    ordinary fit.
+    """
+    problem = joint.problem(data)
+    choice = choose(joint, data, [problem.solve(start) for start in starts])
+    if not (data.x_errors and choice.best.finite):
+        return data, choice
+    with np.errstate(all="ignore"):
+        equivalent, best = solve_with_x_errors(joint, data, choice.best.values)
+        rivals = []
+        for rival in choice.rivals:
+            with suppress(LhmcError):
+                rivals.append(solve_with_x_errors(joint, data, rival.values)[1])
+    return equivalent, Choice(best, rivals)
 
 
 def _check(model: Model, data: Data, known: Known) -> None:
     data.check()
     known.check(model.name, model.parameters)
-    if known.prior and data.noise is None:
+    if known.prior and data.noise is None and not data.x_errors:
         raise LhmcError("a prior needs data with errors, to be weighed against; give --yerr")
     unknown = [name for name in model.parameters if name not in {**known.fix, **known.prior}]
     free = sum(1 if name in known.shared else data.curves for name in unknown)
@@ -160,8 +150,8 @@ def check_decay(model: Model, data: Data, known: Known) -> None:
         )
 
 
-def _check_solution(curves: _Curves, solution: Solution, errors: np.ndarray) -> None:
-    model, names = curves.model.name, np.array(curves.names)
+def _check_solution(joint: JointModel, solution: Solution, errors: np.ndarray) -> None:
+    model, names = joint.model.name, np.array(joint.names)
     if not solution.finite:
         at = ", ".join(
             f"{n} = {v:g}" for n, v in dict(zip(names, solution.values, strict=True)).items()
@@ -185,36 +175,61 @@ def _check_solution(curves: _Curves, solution: Solution, errors: np.ndarray) -> 
         )
 
 
-def _unfixed(curves: _Curves, solution: Solution, errors: np.ndarray, factor: float) -> dict:
-    """The parameters for which χ² hardly rises on one side, so that their errors mean little."""
+def _unfixed(joint: JointModel, solution: Solution, errors: np.ndarray, factor: float) -> dict:
+    """Flag each parameter for which χ² hardly rises on one side, so that its error means little."""
     problem, flags = solution.problem, {}
-    plain = np.sqrt(np.diag(np.linalg.pinv(solution.jacobian.T @ solution.jacobian)))
-    for i, own in zip(np.flatnonzero(problem.free).tolist(), plain * factor, strict=True):
-        if problem.linear[i] or _PROBE**2 * errors[i] < abs(solution.values[i]):
+    for place in np.flatnonzero(problem.free & ~problem.linear).tolist():
+        if _PROBE**2 * errors[place] < abs(solution.values[place]):
             continue
         for side in (-1, 1):
             probe = solution.values.copy()
-            probe[i] += side * _PROBE * own
-            if problem.holding(i).solve(probe, 1e-4).cost - solution.cost < factor**2:
-                flags[curves.names[i]] = "the data do not fix it, so its error is far too small"
+            probe[place] += side * _PROBE * factor * solution.unit_steps[place]
+            if problem.holding(place).solve(probe, 1e-4).cost - solution.cost < factor**2:
+                flags[joint.names[place]] = "the data do not fix it, so its error is far too small"
     return flags
 
 
+def _ambiguity(joint: JointModel, choice: Choice, factor: float) -> str:
+    """Name the solutions that fit equally well, each by its values for the first curve."""
+
+    def describe(solution: Solution) -> str:
+        errors, texts = factor * solution.errors(), []
+        for name in [*joint.nonlinear, *joint.linear]:
+            value, error = (numbers[joint.places[name][0]] for numbers in (solution.values, errors))
+            texts.append(f"{name} = {bracketed(value, error) or f'{value:.6g}'}")
+        return ", ".join(texts)
+
+    others = "; and ".join(map(describe, choice.rivals[:_NAMED_RIVALS]))
+    return (
+        f"several solutions fit equally well: {describe(choice.best)}, which is reported; and "
+        f"{others}. Give --guess to pick one"
+    )
+
+
 def fitted(data: Data, model: Model, known: Known) -> list[Fit]:
-    """One for each curve, with the χ² of all."""
+    """Fit a model, and return a result for each curve. All have the χ² of the whole fit."""
     _check(model, data, known)
     if model.scan and not data.y.any():  # no exponent can be seen in zero, and none is needed
         known = replace(known, fix=dict.fromkeys(model.parameters[-2:], 0.0) | dict(known.fix))
-    curves = _Curves(model, data, known)
-    solution = curves.problem(data).solve(curves.start())
+    joint = JointModel(model, data.curves, known)
+    minima = _minima(joint, data)
+    data, choice = _solve(joint, data, minima.values)
+    solution = choice.best
     with np.errstate(all="ignore"):
         verdict, factor = concluded(model.name, data, solution, model.period)
         errors = factor * solution.errors()
-        _check_solution(curves, solution, errors)
-        flags = _unfixed(curves, solution, errors, factor) if factor > _RESOLUTION else {}
+        _check_solution(joint, solution, errors)
+        flags = _unfixed(joint, solution, errors, factor) if factor > _RESOLUTION else {}
+        if choice.rivals:
+            flags[AMBIGUOUS] = _ambiguity(joint, choice, factor)
+    if not minima.confirmed:
+        flags[UNCONFIRMED] = (
+            "only one of several searches found this minimum, so there may be a lower one; "
+            "look at --residuals, and give --guess"
+        )
 
     def of(curve: int, numbers: np.ndarray) -> dict[str, float]:
-        return {name: float(numbers[own[curve]]) for name, own in curves.places.items()}
+        return {name: float(numbers[own[curve]]) for name, own in joint.places.items()}
 
     return [
         replace(verdict, values=of(k, solution.values), errors=of(k, errors), flags=flags)

@@ -3,12 +3,20 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.errors import LhmcError
+
+
+class XError(NamedTuple):
+    """The errors of one variable, and all the names that stand for it in a formula."""
+
+    names: tuple[str, ...]
+    sigma: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -20,8 +28,9 @@ class Data:
     noise: Noise | None
     curve: np.ndarray
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    x_errors: Sequence[XError] = field(default=(), kw_only=True)
 
-    @property
+    @cached_property
     def curves(self) -> int:
         return int(self.curve.max(initial=0)) + 1
 
@@ -42,10 +51,20 @@ class Data:
         noise = self.noise and self.noise.take(keep)
         columns = {name: own[keep] for name, own in self.columns.items()}
         x, y, curve = self.x[keep], self.y[keep], self.curve[keep]
-        return replace(self, x=x, y=y, noise=noise, curve=curve, columns=columns)
+        x_errors = [XError(names, sigma[keep]) for names, sigma in self.x_errors]
+        return replace(self, x=x, y=y, noise=noise, curve=curve, columns=columns, x_errors=x_errors)
+
+    def moved(self, shifts: np.ndarray) -> Self:
+        """Return the points with each variable of ``x_errors`` moved by its row of ``shifts``."""
+        x, columns = self.x, dict(self.columns)
+        for error, shift in zip(self.x_errors, shifts, strict=True):
+            if set(error.names) - set(columns):  # a name that is no column is the abscissa
+                x = x + shift
+            columns |= {name: columns[name] + shift for name in error.names if name in columns}
+        return replace(self, x=x, columns=columns)
 
     def check(self) -> None:
-        arrays = [self.x, self.y, *self.columns.values()]
+        arrays = [self.x, self.y, *self.columns.values(), *(e.sigma for e in self.x_errors)]
         sigma = self.weights.sigma
         if self.x.ndim != 1 or any(own.shape != self.x.shape for own in [*arrays, sigma]):
             raise LhmcError("x, y and the errors must be lists of equal length")
@@ -53,6 +72,8 @@ class Data:
             raise LhmcError("the data must be finite numbers; leave out the other rows")
         if not np.all((sigma > 0) & np.isfinite(sigma)):
             raise LhmcError("every error must be a finite number above 0")
+        if any(np.any(error.sigma < 0) for error in self.x_errors):
+            raise LhmcError("an error of the abscissa cannot be negative")
 
 
 @dataclass(frozen=True)

@@ -200,6 +200,11 @@ class Solution:
         """Gauss and Newton's, which vanishes at the minimum."""
         return self._response @ self.residuals
 
+    @property
+    def unit_steps(self) -> np.ndarray:
+        """The change in each parameter that raises χ² by 1, when the others follow it."""
+        return np.hypot.reduce(self._response, axis=1)
+
     def errors(self, gradients: np.ndarray | None = None) -> np.ndarray:
         """Of the parameters, or of functions of them that have these rows as gradients."""
         response = self._response if gradients is None else gradients @ self._response

@@ -59,12 +59,14 @@ class Noise:
         """Of whatever moves by ``response`` times the weighted residuals: those of the points, and
         then of any priors. ``spare`` is the number of points less that of the parameters they fix.
         """
-        by_points, by_priors = np.split(response, [len(self.sigma)], axis=1)
+        sizes = np.abs(response).max(axis=1, initial=0)  # whose squares may not be floats
+        scaled = response / np.where(sizes > 0, sizes, 1)[:, None]
+        by_points, by_priors = np.split(scaled, [len(self.sigma)], axis=1)
         carried = by_points if self.left is None else by_points @ self.left
         variance = np.einsum("ij,ij->i", carried, by_points).clip(0)
         if self.inverted:  # the fit has used the noise in the matrix to its advantage (Rao, 1967)
             variance *= (1 + chi2 / self.dof) / (1 - spare / self.dof)
-        return np.sqrt(variance + np.sum(by_priors**2, axis=1))
+        return sizes * np.sqrt(variance + np.sum(by_priors**2, axis=1))
 
     def p_value(self, basis: np.ndarray, chi2: float) -> float:
         """``basis`` has orthonormal columns that span the weighted Jacobian. Only the rows that
