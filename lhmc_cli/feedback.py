@@ -4,10 +4,14 @@ Nothing is shown unless a listener is installed, as the commands do.
 """
 
 import math
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from typing import TypeVar
 
 Advance = Callable[[float], None]
+_T = TypeVar("_T")
+_JUDGED_SECONDS, _LONG_SECONDS = 2, 5  # of a loop: from which its pace is known, and worth telling
 
 
 class Listener:
@@ -68,6 +72,39 @@ def flush() -> None:
 
 def progress(label: str, total: float) -> AbstractContextManager[Advance]:
     return _listener.progress(label, total)
+
+
+def paced(items: Sequence[_T], label: str) -> Iterator[_T]:
+    """Yield the items of a long loop with a progress bar, and soon say how long it will take."""
+    started, told = time.monotonic(), False
+    with progress(label, len(items)) as advance:
+        for done, item in enumerate(items, 1):
+            yield item
+            advance(1)
+            spent = time.monotonic() - started
+            left = spent * (len(items) - done) / done
+            if not told and spent > _JUDGED_SECONDS and left > _LONG_SECONDS:
+                note(f"{label} will take roughly {duration(left)} more")
+                flush()
+                told = True
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the warnings of this block of code in a list. The listener hears them too."""
+    before, collector, warnings = _listener, Listener(), []
+
+    def collect(message: str) -> None:
+        warnings.append(message)
+        before.warn(message)
+
+    vars(collector).update(warn=collect, note=before.note)
+    vars(collector).update(flush=before.flush, progress=before.progress)
+    install(collector)
+    try:
+        yield warnings
+    finally:
+        install(before)
 
 
 def printable(text: str) -> str:

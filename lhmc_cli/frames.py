@@ -2,13 +2,14 @@
 
 import os
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, public
 from lhmc_cli.model import ranges
 from lhmc_cli.streams.output import Output, records
@@ -212,12 +213,17 @@ def summary(data: Any, **options: Any) -> pd.DataFrame:
         tables = _as_read(data)
     else:
         tables = [_table(data, "the DataFrame")]
-    return _frame(asked.answer(tables))
+    return _frame(lambda: asked.answer(tables))
 
 
-def _frame(output: Output) -> pd.DataFrame:
-    rows = [row for block in output.blocks for row in records(output.names, block)]
-    return pd.DataFrame(rows, columns=output.names)
+def _frame(compute: Callable[[], Output]) -> pd.DataFrame:
+    """Compute a table. ``attrs["warnings"]`` lists what the command would have warned of."""
+    with feedback.collected_warnings() as warnings:
+        output = compute()
+        rows = [row for block in output.blocks for row in records(output.names, block)]
+    frame = pd.DataFrame(rows, columns=output.names)
+    frame.attrs["warnings"] = list(dict.fromkeys(warnings))
+    return frame
 
 
 def _assignments(name: str, value: Any) -> list[str]:
@@ -259,4 +265,4 @@ def fit(*data: pd.DataFrame | str | os.PathLike, **options: Any) -> pd.DataFrame
             raise LhmcError("the DataFrame has no rows or no columns")
         else:
             tables.append(_table(own, "the DataFrame" if len(data) == 1 else f"frame {number}"))
-    return _frame(fitting.Asked(**given).answer(once_each(tables)))
+    return _frame(lambda: fitting.Asked(**given).answer(once_each(tables)))

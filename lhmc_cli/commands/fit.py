@@ -44,13 +44,22 @@ def command(
         o.text(
             "--y",
             metavar="COLUMN",
-            help="What to fit. Default: A; mean or C for a mass or a collapse; value for a fit.",
+            help="What to fit, by name, number or formula. Default: A; mean or C for a mass or a "
+            "collapse; value for a fit.",
         ),
     ] = None,
     yerr: Annotated[
         o.Text,
         o.text(
             "--yerr", metavar="COLUMN", help="Its errors, or none. Default: A_err, if there is one."
+        ),
+    ] = None,
+    xerr: Annotated[
+        o.Text,
+        o.text(
+            "--xerr",
+            metavar="COLUMN",
+            help="The errors of the abscissa, or none. With several variables, list each NAME_err.",
         ),
     ] = None,
     by: Annotated[
@@ -150,26 +159,27 @@ def command(
     The fit is weighted if there are errors. If not, the parameters' errors come from the residuals.
     """
     asked = Asked(
-        model,
-        x,
-        y,
-        yerr,
-        by,
-        fix or (),
-        guess or (),
-        prior or (),
-        shared,
-        limits,
-        where or (),
-        period,
-        states,
-        terms,
-        size,
-        effective_mass,
-        residuals,
-        curve,
-        exponents,
-        scan,
+        model=model,
+        x=x,
+        y=y,
+        xerr=xerr,
+        yerr=yerr,
+        by=by,
+        fix=fix or (),
+        guess=guess or (),
+        prior=prior or (),
+        shared=shared,
+        range=limits,
+        where=where or (),
+        period=period,
+        states=states,
+        terms=terms,
+        size=size,
+        effective_mass=effective_mass,
+        residuals=residuals,
+        curve=curve,
+        exponents=exponents,
+        scan=scan,
     )
     asked.task()
     target = destination(writing.form, writing.out)

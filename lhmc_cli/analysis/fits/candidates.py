@@ -42,7 +42,14 @@ class Axis(NamedTuple):
 
 
 class Candidates:
-    """Values to try for each nonlinear parameter of a model on these data."""
+    """Values to try for each nonlinear parameter of a model on these data.
+
+    Attributes:
+        dimensions: The unit of each parameter, as powers of the data's units.
+        phases: The arguments of periodic functions that have a nonlinear parameter in them.
+        in_phases: The names in those.
+        like_terms: The pairs of terms whose nonlinear parameters could change places.
+    """
 
     def __init__(self, joint: JointModel, data: Data) -> None:
         self.joint, self.data = joint, data
@@ -58,6 +65,11 @@ class Candidates:
             if set(structure.names_in(phase)) & set(joint.nonlinear)
         ]
         self.in_phases = {name for phase in self.phases for name in structure.names_in(phase)}
+        self.like_terms = [
+            (first, second)
+            for first, second in structure.like_terms(model.formula, joint.nonlinear)
+            if [*map(self.dimensions.get, first)] == [*map(self.dimensions.get, second)]
+        ]
 
     def kinds(self, name: str) -> list[np.ndarray]:
         """Return lists of values for a parameter, one for each thing that it might stand for.

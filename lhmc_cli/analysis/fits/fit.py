@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lhmc_cli.analysis.fits.fitting import Fit, fitted
-from lhmc_cli.analysis.fits.inputs import Data, Known
+from lhmc_cli.analysis.fits.inputs import Data, Known, XError
 from lhmc_cli.analysis.fits.models import ABSCISSAS, DECAYS, model_of
 from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.analysis.fits.spectrum import Wanted, spectrum
@@ -27,6 +28,15 @@ def _noise(y: np.ndarray, yerr: Any, covariance: Any, dof: float) -> Noise | Non
     return noise.resolved(y) if noise and noise.sigma.shape == y.shape else noise
 
 
+def _x_errors(xerr: Any, abscissa: str, variables: Sequence[str]) -> list[XError]:
+    errors = []
+    for variable, sigma in (xerr if hasattr(xerr, "keys") else {abscissa: xerr}).items():
+        if variable not in (abscissa, *variables):
+            raise LhmcError(f"xerr has errors of {variable}, which the model does not use")
+        errors.append(XError.of(variable, as_numbers(sigma), abscissa, variables))
+    return errors
+
+
 @public
 def fit(
     x: np.ndarray | Sequence[float] | Mapping,
@@ -42,12 +52,15 @@ def fit(
     prior: Mapping[str, tuple[float, float]] | None = None,
     states: int | str | None = None,
     terms: Sequence[str] = (),
+    xerr: np.ndarray | Sequence[float] | Mapping | None = None,
 ) -> Fit:
     """Fit y(x), weighted if ``yerr`` is given. A parameter in ``fix`` is held, with error 0.
 
     ``model`` is a name, or a formula in x; or in the keys of ``x``, if that is a mapping.
     ``period`` is the T of cosh and sinh. A ``covariance`` takes the place of ``yerr``; if it is an
     estimate, ``covariance_dof`` is about the number of independent samples behind it.
+
+    ``xerr`` are the errors of x, or a mapping with those of some of the variables.
 
     A correlator has one state, unless ``states`` is a number or "auto". Its further ``terms`` are
     "constant" and "oscillating".
@@ -60,9 +73,13 @@ def fit(
     columns = {name: as_numbers(given[name]) for name in parsed.variables}
     noise = _noise(y, yerr, covariance, covariance_dof)
     data = Data(as_numbers(given.get(first, ())), y, noise, np.zeros(y.shape, int), columns)
+    if xerr is not None:
+        data = replace(data, x_errors=_x_errors(xerr, first, parsed.variables))
     known, terms = Known.of(fix, guess, prior), [terms] if isinstance(terms, str) else terms
     if states is None and not terms:
         return fitted(data, parsed, known)[0]
+    if xerr is not None:
+        raise LhmcError("a fit with states or terms takes the abscissa as exact; leave out xerr")
     if model not in DECAYS:
         raise LhmcError(f"states and terms are for the models {', '.join(DECAYS)}")
     if states == "auto":

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lhmc_cli.analysis.fits.models import ABSCISSAS
 from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.errors import LhmcError
 
@@ -17,6 +18,14 @@ class XError(NamedTuple):
 
     names: tuple[str, ...]
     sigma: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, sigma: np.ndarray, abscissa: str, variables: Sequence[str]) -> "XError":
+        """Return the errors of a column. If it is the ``abscissa``, x and t stand for it too."""
+        names = [name] if name in variables else []
+        if name == abscissa:
+            names += [alias for alias in ABSCISSAS if alias not in variables]
+        return cls(tuple(names), sigma)
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,11 @@ class Landscape:
         with np.errstate(all="ignore"):
             return np.concatenate([self._projected(batch)[1] for batch in batches])
 
+    def curves(self, trials: np.ndarray) -> np.ndarray:
+        """Return the model at each point for each trial, in units of the point's error."""
+        with np.errstate(all="ignore"):
+            return self.joint.predict(trials, self.data)[0] / self.data.weights.sigma
+
     def descended(self, trials: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the trials after up to so many steps of Levenberg–Marquardt, and their χ²."""
         batches = np.split(trials, range(self.batch, len(trials), self.batch))

@@ -28,6 +28,13 @@ class Noise:
         own = None if self.correlation is None else self.correlation[np.ix_(keep, keep)]
         return Noise(self.sigma[keep], own, self.dof)
 
+    def scaled(self, factors: np.ndarray) -> "Noise":
+        """Return the noise of the points when each is multiplied by its factor."""
+        correlation, signs = self.correlation, np.sign(factors)
+        if correlation is not None:
+            correlation = correlation * np.outer(signs, signs)
+        return Noise(self.sigma * np.abs(factors), correlation, self.dof)
+
     def resolved(self, y: np.ndarray) -> "Noise":
         """A point that is exact, as s·s = 1 is, must not make the model's rounding into χ²."""
         exact = (self.sigma > 0) & (self.sigma < _ROUNDING * np.abs(y))

@@ -18,7 +18,8 @@ from lhmc_cli.analysis.fits.least_squares import Solution
 from lhmc_cli.analysis.fits.starts import chi2_unit
 
 _EQUALLY_GOOD = 2.0  # the difference in χ² within which the data do not choose
-_IDENTICAL = 1e-3  # the same, within which two solutions are taken for one curve
+_IDENTICAL = 1e-3  # the difference in χ² that can be rounding
+_SAME_CURVE = 0.1  # the χ² of one curve against another, which weak priors can cause
 _APART = 3  # errors by which a parameter must differ, for a solution to be another
 _SETTLED = 0.05  # errors by which one more step may move a parameter, at a true minimum
 _WRONG_SIGN = 100  # what that adds to the distance from a guess, which is in squared e-folds
@@ -48,7 +49,6 @@ class _Chooser:
         self.nonlinear = joint.mask(joint.nonlinear)
         self.candidates = Candidates(joint, data)
         self.pure_numbers = {n for n in joint.nonlinear if not self.candidates.dimensions[n]}
-        self.like_terms = structure.like_terms(joint.model.formula, joint.nonlinear)
 
     def choose(self, solutions: list[Solution]) -> Choice:
         tied = [s for s in solutions if s.cost - self.lowest.cost <= _EQUALLY_GOOD * self.unit]
@@ -82,6 +82,10 @@ class _Chooser:
         size = np.abs(solution.values[self.nonlinear]).sum()
         return not self._is_minimum(solution), frequency, negative, round(float(spread), 1), size
 
+    def _is_same_curve(self, first: Solution, second: Solution) -> bool:
+        between_curves = (first.residuals - second.residuals)[: len(self.data.y)]
+        return bool(between_curves @ between_curves <= _SAME_CURVE * self.unit)
+
     def _differ(self, first: Solution, second: Solution) -> bool:
         """Return whether two solutions are different answers, and not one answer in two forms."""
         errors = np.minimum(self._errors(first), self._errors(second))
@@ -95,7 +99,7 @@ class _Chooser:
 
         if not np.any(np.abs(first.values - second.values) > _APART * errors):
             return False
-        if np.sum((first.residuals - second.residuals) ** 2) > _IDENTICAL * self.unit:
+        if not self._is_same_curve(first, second):
             return True
         outside_waves = self.nonlinear & ~self.joint.mask(self.candidates.in_phases)
         return differ_in(outside_waves) and differ_in(self.joint.mask(self.joint.free))
@@ -112,7 +116,8 @@ class _Chooser:
             for values in self._other_forms(solution.values):
                 if problem.cost(values) - solution.cost <= _IDENTICAL * self.unit:
                     other = problem.solve(values)
-                    if self._oddness(other.values) < self._oddness(solution.values):
+                    is_plainer = self._oddness(other.values) < self._oddness(solution.values)
+                    if is_plainer and self._is_same_curve(other, solution):
                         solution, improved = other, True
                         break
         return solution
@@ -129,7 +134,7 @@ class _Chooser:
                 yield values + turn * self.joint.mask([name])
             turns = np.round(values / (2 * math.pi)) * self.joint.mask([name])
             yield values - 2 * math.pi * turns
-        for first, second in self.like_terms:
+        for first, second in self.candidates.like_terms:
             swapped = values.copy()
             for one, other in zip(first, second, strict=True):
                 swapped[places[one]] = values[places[other]]
@@ -150,7 +155,7 @@ class _Chooser:
         negative_amplitudes = [name for name in joint.linear if first[name] < 0]
         divisors = structure.divisors(joint.model.formula, self.candidates.units)
         disorder = sum(
-            (first[a[0]] > first[b[0]]) != (a[0] in divisors) for a, b in self.like_terms
+            (first[a[0]] > first[b[0]]) != (a[0] in divisors) for a, b in self.candidates.like_terms
         )
         turns = sum(round(abs(first[name]) / (2 * math.pi)) for name in phases)
         return round(from_guesses, 3), len(negative), disorder, len(negative_amplitudes), turns

@@ -13,11 +13,13 @@ from lhmc_cli.analysis.fits.joint import JointModel
 from lhmc_cli.analysis.fits.landscape import Landscape
 from lhmc_cli.analysis.fits.least_squares import Solution
 from lhmc_cli.analysis.fits.noise import Noise
+from lhmc_cli.analysis.fits.structure import Term
 
 _POINTS = 400  # that are drawn from a larger set, to search on
 _DRAWS = 300  # random trials for each parameter that is drawn
 _FOLLOWED = 12  # trials of each batch that are followed downhill
 _DIPS = 5  # local minima along one parameter that are followed downhill
+_SPLITTINGS = (1e-3, 1.0)  # the least and the most by which the halves of a term differ, relatively
 _STEPS = 25  # of such a descent
 _ROUNDS = 5  # at most, of trying other values for each parameter and each term in turn
 _REFINED = 4  # descents of one search that are taken to their ends
@@ -84,6 +86,8 @@ class _Search:
         self.landscape = Landscape(joint, data)
         self.kinds = {name: candidates.kinds(name) for name in sought}
         self.terms = [term for term in structure.terms(joint.model.formula, sought) if term[1:]]
+        pairs = [pair for pair in candidates.like_terms if set(pair[0] + pair[1]) <= set(sought)]
+        self.splittable = [*pairs, *((second, first) for first, second in pairs)]
         self.effort = min(1.0, (_WORK / (len(data.y) * len(joint.names) ** 2)) ** 0.5)
         self.first_guess = joint.stated_values()
         for name in sought:
@@ -104,6 +108,7 @@ class _Search:
             centre, before = ends[np.argmin(costs)], costs.min()
             starts = [self._dips(centre, name) for name in self.sought]
             starts += [self._drawn(centre, term, rng) for term in self.terms]
+            starts += [self._split(centre, *pair, rng) for pair in self.splittable]
             new_ends, new_costs = self.landscape.descended(np.concatenate(starts), _STEPS)
             ends, costs = np.concatenate([ends, new_ends]), np.concatenate([costs, new_costs])
             if not costs.min() < 0.99 * before:
@@ -128,6 +133,23 @@ class _Search:
         others = rng.choice(order[: max(len(order) // 3, 1)], count)
         return trials[np.r_[order[:count], others]]
 
+    def _split(
+        self, centre: np.ndarray, kept: Term, moved: Term, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the best trials in which one term is split in two, at the cost of a like one.
+
+        That frees a search in which one broad peak stands for two that overlap.
+        """
+        places = self.joint.places
+        trials = np.tile(centre, (self._count(_DRAWS), 1))
+        for name, other in zip(kept, moved, strict=True):
+            least, most = np.log(_SPLITTINGS)
+            sizes = np.exp(rng.uniform(least, most, (len(trials), 1)))
+            for target in (name, other):
+                factors = np.exp(sizes * rng.standard_normal(sizes.shape))
+                trials[:, places[target]] = centre[places[name]] * factors
+        return trials[np.argsort(self.landscape.costs(trials), kind="stable")[: self._count(_DIPS)]]
+
     def _dips(self, centre: np.ndarray, name: str) -> np.ndarray:
         """Return the trials at the lowest local minima along one parameter."""
         kinds = self.kinds[name] + self.candidates.waves(name, centre)
@@ -146,10 +168,12 @@ class _Search:
         nonlinear = self.joint.mask(self.joint.nonlinear)
         chosen: list[int] = []
         sizes = np.sort(np.abs(ends[:, nonlinear]), axis=1)
+        curves = self.landscape.curves(ends)
         for trial in np.argsort(costs, kind="stable")[: np.isfinite(costs).sum()]:
             is_known = any(
                 costs[trial] <= costs[other] * (1 + _SAME)
                 and np.allclose(sizes[trial], sizes[other], rtol=0.02, atol=0)
+                and np.sum((curves[trial] - curves[other]) ** 2) <= 0.1 * costs[trial]
                 for other in chosen
             )
             if not is_known:

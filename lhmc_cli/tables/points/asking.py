@@ -92,6 +92,7 @@ class Asked:
     curve: str | None = None
     exponents: bool = False
     scan: bool = False
+    xerr: str | None = None
 
     @property
     def _models(self) -> list[str]:
@@ -125,6 +126,14 @@ class Asked:
             )
         if SCALING in models and set(_items([self.terms])) - {scaling.CORRECTIONS}:
             raise UsageError(f"--with takes corrections for scaling, not '{self.terms}'")
+        if self.xerr not in (None, "none"):
+            others = {"--states": self.states, "--with": self.terms, "--exponents": self.exponents}
+            others |= {
+                "--effective-mass": self.effective_mass,
+                "--model scaling": SCALING in models,
+            }
+            if clash := [flag for flag, given in others.items() if given]:
+                raise UsageError(f"{clash[0]} takes the abscissa as exact; leave out --xerr")
         along = {ALONG.get(name) for name in models if name in (*NAMED, SCALING)}
         if len(models) > 1 and (SCALING in models or (len(along) > 1 and self.x is None)):
             raise UsageError(
@@ -178,8 +187,8 @@ class Asked:
     def answer(self, tables: list[Table]) -> Output:
         task = self.task()
         size = (self.size or "L") if SCALING in task.models else None
-        chosen = Chosen(task.models, self.x, self.y, self.yerr, size)
-        tables = [as_columns(table, "draw,column") for table in tables]
+        chosen = Chosen(task.models, self.x, self.y, self.yerr, size, self.xerr)
+        tables = chosen.of_each_log([as_columns(table, "draw,column") for table in tables])
         tables, extra, by = by_file(tables, self.by)
         tables, x = chosen.tables(with_sizes(tables, size) if size else tables, self.where)
         tables, axes, along = chosen.axes(tables, x)
@@ -195,11 +204,9 @@ class Asked:
             table, rows = group.parts[0]
             if name != axes.x and len(set(group.abscissa(name))) == 1:
                 group.cells[name] = typed(table.cell(name, rows[0]))
-        blocks: list[dict] = []
-        for together in [groups] if task.known.shared else [[group] for group in groups]:
-            for group in together:
-                point_to_groups(group, axes)
-            blocks += task.rows(together, axes, chosen.means(tables) and chosen.decays)
+        for group in groups:
+            point_to_groups(group, axes)
+        blocks = task.all_rows(groups, axes, chosen.means(tables) and chosen.decays)
         keys = dict.fromkeys(name for group in groups for name in group.cells)
         names = [name for name in stages.in_order(keys) if name != "observable"]
         results = (name for block in blocks for name in block)

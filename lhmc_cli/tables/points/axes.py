@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -10,17 +11,24 @@ from lhmc_cli import feedback
 from lhmc_cli.analysis.expression import Expression
 from lhmc_cli.analysis.fits.models import ABSCISSAS, DECAYS, NAMED, Model
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.table import Table, coded
+from lhmc_cli.streams.table import Table, coded, listing
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.formulas import formula_of, with_formula
 from lhmc_cli.tables.indices import INDICES, WHOLE, along_t, with_indices, without_indices
-from lhmc_cli.tables.points.points import Axes, column, errors_column, for_scaling
+from lhmc_cli.tables.points.errors import x_errors, y_errors
+from lhmc_cli.tables.points.points import Axes, column, for_scaling
 from lhmc_cli.tables.where import selected
 
 SCALING = "scaling"
 ALONG = {"z": "m", SCALING: "x", **dict.fromkeys(DECAYS, "t")}  # other named models run along L
 _ROW = "row"
 _ALIKE = 0.75  # of two names, for one to be the other mistyped
+
+
+def _names_in(text: str) -> list[str]:
+    """Return the names in an option that is a formula; or the option itself, if it is a column."""
+    formula = formula_of(text)
+    return formula.names if formula else [text]
 
 
 def as_measured(table: Table) -> Table:
@@ -42,6 +50,7 @@ class Chosen:
     y: str | None
     yerr: str | None
     size: str | None
+    xerr: str | None = None
 
     @property
     def _names(self) -> list[str]:
@@ -54,12 +63,32 @@ class Chosen:
         return set(self.models) <= set(DECAYS)
 
     def means(self, tables: list[Table]) -> bool:
-        return all(stages.stage(table) == "acf" for table in tables) and self.y in (None, "mean")
+        of_mean = self.y is None or "mean" in _names_in(self.y)
+        return all(stages.stage(table) == "acf" for table in tables) and of_mean
+
+    def of_each_log(self, tables: list[Table]) -> list[Table]:
+        """Where a file has several tables, keep those that have most of the wanted columns."""
+        options = [self.x or "x", self.y or "y", self.yerr, self.xerr]
+        wanted = {*self._names, *(name for text in options if text for name in _names_in(text))}
+        kept = []
+        for source, family in groupby(tables, lambda table: table.source):
+            siblings = list(family)
+            counts = [sum(map(table.has, wanted)) for table in siblings]
+            for table, count in zip(siblings, counts, strict=True):
+                if count == max(counts):
+                    kept.append(table)
+                else:
+                    names = listing(list(table.columns), 4)
+                    feedback.note(
+                        f"{source}: left out the table of {names}, which the fit does not use"
+                    )
+        return kept
 
     def _runs_along_t(self, table: Table) -> bool:
         if self.x is not None:
-            formula = formula_of(self.x)
-            return "t" in (formula.names if formula else [self.x])
+            return "t" in _names_in(self.x)
+        if self.y is not None and "t" in _names_in(self.y):
+            return True
         if self.decays or "t" in self._names:
             return True
         others = [name for name in self._names if name in table.columns and name not in INDICES]
@@ -118,12 +147,17 @@ class Chosen:
             tables = [
                 replace(t, columns=t.columns | own) for t, own in zip(tables, rows, strict=True)
             ]
-        needed = with_formula(first, x)[1]
-        tables = [with_formula(table, x)[0] for table in tables]
+        x_inputs, y_inputs = (with_formula(first, text)[1] for text in (x, y))
+        tables = [with_formula(with_formula(table, x)[0], y)[0] for table in tables]
         if y is None and x is None and not self._names:  # a missing ordinate is named first
             column(tables[0], None, self._ordinates(first, usual), "--y")
         x = column(tables[0], x, defaults, "--x")
-        y = column(tables[0], y, self._ordinates(tables[0], x), "--y")
+        # Names match in any case, so the default A must not find a lattice spacing a.
+        ordinates = self._ordinates(tables[0], x)
+        others = [name for name in ordinates if first.find(name) not in (x, *x_inputs)]
+        if "A" not in first.columns and first.has("y"):
+            others = [name for name in others if name != "A"]
+        y = column(tables[0], y, others or ordinates, "--y")
         if y in variables:
             raise LhmcError(
                 f"{y} is what is fitted, so the model cannot use it; rename the parameter"
@@ -133,8 +167,10 @@ class Chosen:
                 name for name in variables if name not in ABSCISSAS or {*ABSCISSAS} <= {*variables}
             ]
         size = self.size and first.pick(self.size)
-        axes = Axes(x, y, errors_column(tables, x, y, yerr), size, variables)
-        return tables, axes, [*axes.places, *needed, *filter(None, [y, axes.yerr])]
+        tables, yerr, slope = y_errors(tables, x, y, y_inputs, yerr)
+        tables, xerr = x_errors(tables, x, x_inputs, variables, self.xerr, [y, yerr])
+        axes = Axes(x, y, yerr, size, variables, xerr, slope, y_inputs)
+        return tables, axes, [*axes.places, *x_inputs, *xerr.values(), *filter(None, [y, yerr])]
 
 
 def tell_names(model: Model, table: Table, axes: Axes, apart: Sequence[str]) -> None:
@@ -157,7 +193,8 @@ def tell_names(model: Model, table: Table, axes: Axes, apart: Sequence[str]) -> 
                 f"{name} is a column, so it is not fitted; rename it if it is a parameter"
             )
     keys = stages.group_columns(table).values() if stages.stage(table) else names
-    used = {*model.variables, axes.y, axes.yerr, axes.x if set(variables) & {*ABSCISSAS} else None}
+    used = {*model.variables, *axes.xerr.values(), axes.y, axes.yerr, *axes.inputs}
+    used |= {axes.x if set(variables) & {*ABSCISSAS} else None}
     unused = {n.casefold(): n for n in keys if n not in used and len(table.groups([n])) > 1}
     for name in model.parameters:
         for close in difflib.get_close_matches(name.casefold(), unused, 1, _ALIKE):

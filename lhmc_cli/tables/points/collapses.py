@@ -76,7 +76,7 @@ def collapse_of(data: Points, axes: Axes, known: Known, corrected: bool, label: 
 def scanned_sizes(data: Points, axes: Axes, known: Known, corrected: bool) -> Iterator[dict]:
     """A row for each smallest size that shows a transition, with statistical errors alone."""
     size = data.columns[SIZE]
-    for least in np.unique(size)[:-1]:
+    for least in feedback.paced(np.unique(size)[:-1].tolist(), "the scan"):
         with suppress(LhmcError):
             found = collapsed(own := data.take(size >= least), known, corrected)
             if shows_transition(own, known, found):

@@ -1,8 +1,7 @@
 """Fitting a correlator: its period, its range, and how many states it is given."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,12 +10,10 @@ from lhmc_cli import feedback
 from lhmc_cli.analysis.fits.fitting import Fit, fitted
 from lhmc_cli.analysis.fits.inputs import Known
 from lhmc_cli.analysis.fits.models import Model
-from lhmc_cli.analysis.fits.spectrum import Spectrum, Wanted, before_boundary, line_of, spectrum
+from lhmc_cli.analysis.fits.spectrum import Spectrum, Wanted, before_boundary, spectrum
 from lhmc_cli.analysis.fits.states import BOUNDARY, CONSTANT, OSCILLATING, PLAIN
-from lhmc_cli.errors import LhmcError
 from lhmc_cli.feedback import bracketed
 from lhmc_cli.streams.table import listing
-from lhmc_cli.tables.points.fits import scan_row
 from lhmc_cli.tables.points.points import Points
 
 # Each term that may come unasked: what it is called, the parameter to quote, and its option.
@@ -106,19 +103,9 @@ class Decay:
         ends = np.array([(one.t_min, one.t_max) for one in found])[data.curve]
         return data.take((ends[:, 0] <= data.x) & (data.x <= ends[:, 1])), found
 
-    def scanned(self, data: Points, model: Model) -> Iterator[list[dict]]:
-        """For each start of the range, a row for each curve. It has one state unless told."""
-        data = data.take((self.bounds[0] <= data.x) & (data.x <= self.bounds[1]))
-        distances = line_of(model).distances(data.x)
-        for start in np.unique(distances):
-            own = data.take(distances >= start)
-            ends = {"t_min": own.x.min(), "t_max": own.x.max()}
-            with suppress(LhmcError):
-                found: Sequence[Fit]
-                if self.wanted is None:
-                    found = fitted(own, model, self.known)
-                else:
-                    states = self.wanted.states if self.wanted.every else 1
-                    wanted = replace(self.wanted, states=states, movable=False)
-                    found = spectrum(own, model, self.known, wanted)
-                yield [scan_row(one, ends) for one in found]
+    def fits_of_scan(self, data: Points, model: Model) -> Sequence[Fit]:
+        """Fit just these points: with one state, unless the user has asked for more."""
+        if self.wanted is None:
+            return fitted(data, model, self.known)
+        states = self.wanted.states if self.wanted.every else 1
+        return spectrum(data, model, self.known, replace(self.wanted, states=states, movable=False))

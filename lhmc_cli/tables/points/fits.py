@@ -13,6 +13,8 @@ from lhmc_cli.analysis.fits.states import Line
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.tables.points.points import Axes, Points
 
+_SMALL_STEP = 1e-3  # of an error in x, over which the slope of a curve is taken
+
 
 def _quality(one: Fit) -> dict:
     return {"chi2": one.chi2, "dof": one.dof, "p_value": one.p_value}
@@ -42,6 +44,21 @@ def _residuals(data: Points, fitted: np.ndarray, axes: Axes) -> dict:
     cells = {axes.x: _tidy(data.x), axes.y: data.y, **errors, "fit": fitted}
     cells["residual"] = data.y - fitted
     return cells | ({} if data.yerr is None else {"pull": (data.y - fitted) / data.yerr})
+
+
+def _curve_at(data: Points, fit: Fit) -> np.ndarray:
+    return fit.curve({"x": data.x, **data.columns} if data.columns else data.x)
+
+
+def _effective_errors(data: Points, fit: Fit) -> np.ndarray:
+    """Return the errors of y together with those that the errors in x cause along the curve."""
+    errors = np.zeros(len(data.y)) if data.yerr is None else data.yerr
+    sigmas = np.array([error.sigma for error in data.x_errors])
+    for chosen in np.eye(len(sigmas)):
+        step = _SMALL_STEP * sigmas * chosen[:, None]
+        rise = _curve_at(data.moved(step), fit) - _curve_at(data.moved(-step), fit)
+        errors = np.hypot(errors, rise / (2 * _SMALL_STEP))
+    return errors
 
 
 def _collapsed(data: Points, one: Collapse, axes: Axes, points: int | None) -> dict:
@@ -88,8 +105,12 @@ def curve_rows(data: Points, one: Fit, axes: Axes, points: int | None, best: boo
         variables = {name: own[0] if name in others else x for name, own in data.columns.items()}
         cells = {axes.x: x, "fit": one.curve({"x": x, **variables} if variables else x)}
     else:
-        fitted = one.curve({"x": data.x, **data.columns} if data.columns else data.x)
+        fitted = _curve_at(data, one)
         cells = _residuals(data, fitted, axes) | {n: _tidy(own) for n, own in others.items()}
+        if data.x_errors:
+            cells["pull"] = (data.y - fitted) / _effective_errors(data, one)
+            pairs = zip(axes.xerr, data.x_errors, strict=True)
+            cells |= {f"{name}_err": error.sigma for name, error in pairs}
     return {"model": one.model, **cells, "best": best}
 
 

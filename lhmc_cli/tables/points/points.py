@@ -1,46 +1,52 @@
 """The points of a curve that are to be fitted: which columns they come from, and their values."""
 
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.analysis.fits.inputs import Data
+from lhmc_cli.analysis.fits.inputs import Data, XError
 from lhmc_cli.analysis.fits.noise import Noise
 from lhmc_cli.analysis.fits.scaling import SIZE
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.table import Table, listing
-from lhmc_cli.streams.text.pairs import error_name
 from lhmc_cli.tables import stages
 from lhmc_cli.tables.covariances import noise_of
 from lhmc_cli.tables.indices import WHOLE
 from lhmc_cli.tables.points.curves import Curve
+from lhmc_cli.tables.points.errors import errors_of, is_error
 
-_ERROR = re.compile(
-    r"(std|stat|y)?[ _.]?(err|errors?|sig|sigma|std|stdev|sd|se|sem|unc|uncertainty|d|dy|delta)"
-)
 _COUPLINGS = ("beta", "m2", "m", "lambda", "source", "T", "p", "x")
 
 
 @dataclass(frozen=True)
 class Axes:
+    """The columns of a fit.
+
+    Attributes:
+        size: The column of L, in a collapse.
+        variables: The columns that a formula names.
+        xerr: For the abscissa and each variable that has errors, the column of those.
+        slope: If y is a formula of ``mean``, the column of its derivative by that.
+        inputs: The columns from which y is computed, if it is a formula.
+    """
+
     x: str
     y: str
     yerr: str | None
     size: str | None = None
-    variables: Sequence[str] = ()  # of a formula, beside x
+    variables: Sequence[str] = ()
+    xerr: Mapping[str, str] = field(default_factory=dict)
+    slope: str | None = None
+    inputs: Sequence[str] = ()
 
     @property
     def places(self) -> list[str]:
         """The columns that say where a point is."""
         return [self.x, *filter(None, [self.size]), *self.variables]
-
-
-def _errors_of(table: Table, name: str) -> str | None:
-    return next(filter(None, map(table.find, (error_name(name), f"{name}_err"))), None)
 
 
 def for_scaling(table: Table, size: str) -> tuple[str | None, str | None, str | None]:
@@ -52,8 +58,8 @@ def for_scaling(table: Table, size: str) -> tuple[str | None, str | None, str | 
         return None, None, None
     others = [n for n in table.columns if n != table.pick(size) and table.is_numeric(n)]
     for y in others:
-        yerr = _errors_of(table, y) or next((n for n in others if _is_error(n, y)), None)
-        if yerr and (_errors_of(table, y) or y.casefold() in yerr.casefold()):
+        yerr = errors_of(table, y) or next((n for n in others if is_error(n, y)), None)
+        if yerr and (errors_of(table, y) or y.casefold() in yerr.casefold()):
             rest = [name for name in others if name not in (y, yerr)]
             return rest[0] if len(rest) == 1 else next(varying, None), y, yerr
     if len(others) not in (2, 3):
@@ -71,25 +77,6 @@ def column(table: Table, given: str | None, defaults: Sequence[str], flag: str) 
     return name if given is None else table.pick(name)
 
 
-def errors_column(tables: list[Table], x: str, y: str, given: str | None) -> str | None:
-    if given is not None:
-        return None if given == "none" else tables[0].pick(given)
-    for name in (error_name(y), f"{y}_err", "yerr"):
-        if any(table.has(name) for table in tables):
-            return tables[0].pick(name)
-    for name in tables[0].columns:
-        if name != x and _is_error(name, y):
-            feedback.warn(
-                f"{tables[0].source}: {name} is not used; if it is the error, give --yerr {name}"
-            )
-    return None
-
-
-def _is_error(name: str, y: str) -> bool:
-    word = re.sub(rf"^{re.escape(y.casefold())}|{re.escape(y.casefold())}$", "", name.casefold())
-    return name not in (y, "d") and bool(_ERROR.fullmatch(word.strip("_-. ()")))
-
-
 def point_to_groups(group: Curve, axes: Axes) -> None:
     """Where each abscissa comes several times, once for each value of a column that is not used."""
     along = axes.places
@@ -102,7 +89,8 @@ def point_to_groups(group: Curve, axes: Axes) -> None:
     for table, rows in group.parts:
         own = table.take(rows)
         places = len(own.groups(along))
-        used = {own.find(name) for name in (*along, axes.y, axes.yerr or "", WHOLE)}
+        used = {own.find(name) for name in (*along, *axes.xerr.values(), axes.y, WHOLE)}
+        used |= {axes.yerr, axes.slope, *axes.inputs, *(errors_of(own, n) for n in axes.inputs)}
         for name in [name for name in own.columns if name not in used] if places < len(own) else []:
             if (
                 1 < len(own.groups([name])) <= len(own) / 2
@@ -147,9 +135,35 @@ def _noise(joined: Curve, axes: Axes) -> Noise | None:
     for table, rows in joined.parts:
         if (bad := rows[table.numbers(axes.yerr, rows) <= 0]).size:
             raise table.fault(axes.yerr, bad[0], "is not an error above 0")
-    of_means = (axes.y, axes.yerr) == ("mean", "mean_err")
-    noise = noise_of(joined.parts, sigma) if of_means else Noise(sigma)
+    noise = Noise(sigma)
+    if axes.slope:
+        noise = noise_of(joined.parts, joined.numbers("mean_err"))
+        noise = noise.scaled(joined.numbers(axes.slope))
+    elif (axes.y, axes.yerr) == ("mean", "mean_err"):
+        noise = noise_of(joined.parts, sigma)
     return noise.resolved(joined.numbers(axes.y))
+
+
+def _x_errors(joined: Curve, axes: Axes) -> list[XError]:
+    """Return the errors of each variable that has some."""
+    errors = []
+    for variable, column in axes.xerr.items():
+        for table, rows in joined.parts:
+            if (bad := rows[table.numbers(column, rows) < 0]).size:
+                raise table.fault(column, bad[0], "is negative, so it is no error")
+        errors.append(XError.of(variable, joined.numbers(column), axes.x, axes.variables))
+    return errors
+
+
+def _flags(joined: Curve) -> np.ndarray:
+    """Return the flag that lhmc-acf gave each row, or an empty text where there is none."""
+    flags = []
+    for table, rows in joined.parts:
+        if stages.stage(table) == "acf" and table.has("flag"):
+            flags += [table.cell("flag", row).removeprefix("ok") for row in rows]
+        else:
+            flags += [""] * len(rows)
+    return np.array(flags, object)
 
 
 @dataclass(frozen=True)
@@ -157,6 +171,10 @@ class Points(Data):
     """In order of curve and x. ``limits`` has the value of each curve at L = inf, if it has one."""
 
     limits: Sequence[float | None] = ()
+    flags: np.ndarray = field(kw_only=True)
+
+    def take(self, keep: np.ndarray) -> Self:
+        return replace(super().take(keep), flags=self.flags[keep])
 
     @classmethod
     def of(cls, groups: Sequence[Curve], axes: Axes, bounds: tuple[float, float]) -> "Points":
@@ -176,5 +194,14 @@ class Points(Data):
         if axes.size:
             columns[SIZE] = joined.sizes(axes.size)
         limits = [_limit(group, axes) for group in groups]
-        found = cls(x, joined.numbers(axes.y), _noise(joined, axes), curve, columns, limits)
-        return found.take(np.lexsort([x, curve]))
+        points = cls(
+            x=x,
+            y=joined.numbers(axes.y),
+            noise=_noise(joined, axes),
+            curve=curve,
+            columns=columns,
+            limits=limits,
+            x_errors=_x_errors(joined, axes),
+            flags=_flags(joined),
+        )
+        return points.take(np.lexsort([x, curve]))

@@ -1,9 +1,11 @@
 """What lhmc-fit does with one curve, or with several that share parameters."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,11 +21,30 @@ from lhmc_cli.tables.points.collapses import collapse_of, scanned_sizes
 from lhmc_cli.tables.points.correlators import Decay, distinct_until, extent_of, has_one_state
 from lhmc_cli.tables.points.curves import Curve
 from lhmc_cli.tables.points.points import Axes, Points
-from lhmc_cli.tables.points.reports import report
+from lhmc_cli.tables.points.reports import repeat_flags, report, tell_shared
 
 Rows = Iterator[tuple[int, dict]]  # each with the number of its curve
 Fitted = tuple[Points, Sequence[Fit]]  # the points that a model used, and its fit to each curve
 _MOST_STARTS = 200  # of a scan
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def _each_that_succeeds(
+    fit: Callable[[_Item], _Result], items: Sequence[_Item], noun: str, prefix: str = ""
+) -> list[_Result]:
+    """Fit each curve or model. One that fails is left out with a warning, unless all fail."""
+    results, failures = [], []
+    for item in feedback.paced(items, f"fitting {len(items)} {noun}s") if items[1:] else items:
+        try:
+            results.append(fit(item))
+        except LhmcError as error:
+            failures.append(error)
+    if not results:
+        raise failures[0]
+    for failure in failures:
+        feedback.warn(f"{prefix}{failure}; this {noun} is left out")
+    return results
 
 
 @dataclass(frozen=True)
@@ -38,6 +59,12 @@ class Task:
     period: float | None
     table: str | None
     points: int | None
+
+    def all_rows(self, groups: Sequence[Curve], axes: Axes, of_means: bool) -> list[dict]:
+        """Fit each curve, or all together if they share parameters, and return the table's rows."""
+        batches = [groups] if self.known.shared else [[group] for group in groups]
+        fit = partial(self.rows, axes=axes, of_means=of_means)
+        return [row for rows in _each_that_succeeds(fit, batches, "curve") for row in rows]
 
     def rows(self, groups: Sequence[Curve], axes: Axes, of_means: bool) -> list[dict]:
         """``of_means`` says that the curves are correlators from lhmc-acf."""
@@ -57,9 +84,11 @@ class Task:
     def _rows(self, groups: Sequence[Curve], axes: Axes, of_means: bool, label: str) -> Rows:
         periodic = bool({"cosh", "sinh"} & set(self.models))
         of_lags = stages.stage(groups[0].parts[0][0]) == "lags"
-        if set(self.models) <= set(DECAYS) and (periodic or self.wanted or not of_lags):
+        is_correlator = set(self.models) <= set(DECAYS) and not axes.xerr
+        if is_correlator and (periodic or self.wanted or not of_lags):
             return self._of_correlator(groups, axes, label, of_means)
         data = Points.of(groups, axes, self.bounds)
+        repeat_flags(data, label)
         if self.table == "exponents":
             return iter([(0, written.exponent_rows(data, axes))])
         if axes.size and self.table == "scan":
@@ -70,19 +99,37 @@ class Task:
         period = self._period(groups) if periodic else math.inf
         models = [model_of(text, axes.variables, period) for text in self.models]
         if self.table == "scan":
-            return (row for model in models for row in self._scanned(data, model, axes))
-        fits = [fitted(data, model, self.known.about(model.parameters)) for model in models]
+            return (row for model in models for row in self._scanned(data, model, axes, label))
+
+        def fit(model: Model) -> list[Fit]:
+            return fitted(data, model, self.known.about(model.parameters))
+
+        fits = _each_that_succeeds(fit, models, "model", f"{label}: ")
+        for of_model in fits:
+            tell_shared(of_model, self.known, label)
         report(data, [own[0] for own in fits], label, "try --range or --exponents")
         return self._written([(data, own) for own in fits], axes)
 
-    def _scanned(self, data: Points, model: Model, axes: Axes) -> Rows:
+    def _scanned(self, data: Points, model: Model, axes: Axes, label: str) -> Rows:
         starts = np.unique(data.x)
-        for start in starts[:: math.ceil(len(starts) / _MOST_STARTS)]:
+        if (stride := math.ceil(len(starts) / _MOST_STARTS)) > 1:
+            feedback.note(f"the scan takes one in {stride} of the {len(starts)} possible starts")
+        known = self.known.about(model.parameters)
+        for start in feedback.paced(starts[::stride].tolist(), "the scan"):
             with suppress(LhmcError):
-                fits = fitted(data.take(data.x >= start), model, self.known.about(model.parameters))
-                yield from enumerate(
-                    written.scan_row(one, {f"{axes.x}_min": start}) for one in fits
-                )
+                fits = fitted(data.take(data.x >= start), model, known)
+                tell_shared(fits, known, label)
+                yield from enumerate(written.scan_row(f, {f"{axes.x}_min": start}) for f in fits)
+
+    def _scanned_decay(self, data: Points, decay: Decay, model: Model, label: str) -> Rows:
+        distances = line_of(model).distances(data.x)
+        for start in feedback.paced(np.unique(distances).tolist(), "the scan"):
+            used = data.take(distances >= start)
+            ends = {"t_min": used.x.min(), "t_max": used.x.max()}
+            with suppress(LhmcError):
+                fits = decay.fits_of_scan(used, model)
+                tell_shared(fits, decay.known, label)
+                yield from enumerate(written.scan_row(fit, ends) for fit in fits)
 
     def _written(self, found: Sequence[Fitted], axes: Axes, period: float | None = None) -> Rows:
         """With a ``period`` the rows of parameters say what was fitted."""
@@ -126,8 +173,10 @@ class Task:
         pure = "cosh" in names and not self.period and all(has_one_state(g.cells) for g in groups)
         decays = [Decay(self._known_of(model), self.wanted, self.bounds, pure) for model in models]
         if self.table == "scan":
-            scans = (own.scanned(data, model) for own, model in zip(decays, models, strict=True))
-            return (row for scan in scans for rows in scan for row in enumerate(rows))
+            data = data.take((self.bounds[0] <= data.x) & (data.x <= self.bounds[1]))
+            repeat_flags(data, label)
+            pairs = zip(decays, models, strict=True)
+            return (row for pair in pairs for row in self._scanned_decay(data, *pair, label))
         found: list[Fitted] = []
         try:
             found = [
@@ -135,10 +184,13 @@ class Task:
             ]
             advice = "check --period and the errors, and look at --effective-mass or --scan"
             report(found[0][0], [fits[0] for _, fits in found], label, advice)
+            for decay, (_, fits) in zip(decays, found, strict=True):
+                tell_shared(fits, decay.known, label)
         except LhmcError as error:
             if not whole or len(data.x) < 2:
                 raise
             feedback.warn(f"{label}: there is no fit to show: {error}")
+        repeat_flags(data if whole else found[0][0], label)
         if whole:
             return enumerate(_masses(data, models[0], next(iter(found), None)))
         ranged = of_means or self.models != ["exp"] or self.wanted or self.known.shared
