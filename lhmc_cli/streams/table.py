@@ -113,6 +113,8 @@ class Hints:
     record: str | None = None  # the pattern of a log's lines, whose words may hold numbers too
     patterns: tuple[str, ...] = ()  # for --match, which read its log the same way
     axes: str | None = None  # of its arrays, unless the user names them
+    unnamed: tuple[str, ...] = ()  # names that only give a quantity's place in its file
+    partial: tuple[str, ...] = ()  # quantities whose error is shared out over several rows
     # How far a named quantity moves with one deviation of each input from outside the chain.
     external: Mapping[str, np.ndarray] = field(default_factory=dict)
 

@@ -4,12 +4,14 @@ import re
 
 import numpy as np
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.streams.options import check_width
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Column, Table, as_real_columns
+from lhmc_cli.streams.table import Column, Hints, Table, as_real_columns
 
 _ITEM = re.compile(r"([<>=]?)(\d{0,9})([<>=]?)([a-zA-Z?]\w*)")
+_MOST_MISSING = 0.1  # the share of a column that may be nan
 
 
 def layout(text: str) -> tuple[int, list[tuple[np.dtype, int]]]:
@@ -51,16 +53,37 @@ def read(source: Source) -> Table:
     rows = np.frombuffer(stream.read(), record)
     fields = (rows[f"f{i}"] for i, (own, _) in enumerate(items) if own.kind != "V")  # V is padding
     columns: dict[str, Column] = {}
-    for j, values in enumerate((own for block in fields for own in block.T), 1):
+    for number, values in enumerate((column for block in fields for column in block.T), 1):
         native = values.astype(values.dtype.newbyteorder("="))
-        sizes = np.abs(native[native != 0]) if native.dtype.kind == "f" else np.ones(0)
-        if (
-            sizes.size
-            and not np.ptp(np.log10(sizes.astype(float))) < np.finfo(native.dtype).maxexp / 5
-        ):
-            raise LhmcError(
-                f"{source}: column {j} has nan, or numbers of every size, so these are not its "
-                "types; check the offset and the byte order in --binary"
-            )
-        columns |= as_real_columns(native, f"col{j}", source.name)
-    return Table(source.name, columns)
+        if native.dtype.kind in "fc":
+            _check_floats(native, f"{source}: column {number}")
+        columns |= as_real_columns(native, f"col{number}", source.name)
+    return Table(source.name, columns, hints=Hints(missing=True))
+
+
+def _check_floats(values: np.ndarray, label: str) -> None:
+    """Refuse bytes that are evidently not floats of this type, and warn of a rare nan.
+
+    Bytes that are read with the wrong type or order give numbers of every size. Integers that are
+    read as floats give subnormal numbers, and nan where they are negative.
+    """
+    limits = np.finfo(values.dtype)
+    missing = np.isnan(values)
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    fault = None
+    if missing.mean() > _MOST_MISSING:
+        fault = f"has nan in {missing.sum()} of its {len(values)} records"
+    elif sizes.size and np.ptp(np.log10(sizes.astype(float))) >= limits.maxexp / 5:
+        fault = "has numbers of every size"
+    elif sizes.size and limits.bits > 16 and sizes.max() < limits.smallest_normal:
+        fault = f"has only numbers below {limits.smallest_normal:.0e}"
+    if fault:
+        raise LhmcError(
+            f"{label} {fault}, so these are not its types; "
+            "check the types, the offset and the byte order in --binary"
+        )
+    if missing.any():
+        feedback.warn(
+            f"{label} has nan in {feedback.counted(int(missing.sum()), 'record')}, the first being "
+            f"record {np.argmax(missing) + 1}; a nan is taken as a missing value"
+        )

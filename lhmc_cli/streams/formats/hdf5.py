@@ -1,8 +1,10 @@
 """HDF5, through h5py: ArviZ's netCDF, emcee's backend, or any group of arrays."""
 
+import posixpath
 import re
 from typing import Any
 
+from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.formats import netcdf
 from lhmc_cli.streams.formats.netcdf import draws
@@ -22,19 +24,17 @@ def read(source: Source) -> Table:
     h5py = source.library("h5py", "an HDF5 or netCDF file")
     try:
         with h5py.File(source.seekable(), "r") as file:
-            groups: dict[str, dict[str, Any]] = {}
-
-            def visit(path: str, item: Any) -> None:
-                if (
-                    isinstance(item, h5py.Dataset)
-                    and item.shape
-                    and not (item.external or item.is_virtual)
-                    and _BARE_DIMENSION not in str(item.attrs.get("NAME"))
-                ):
-                    group, _, name = path.rpartition("/")
-                    groups.setdefault(group or "/", {})[name] = item
-
-            file.visititems(visit)
+            groups, elsewhere = _contents(h5py, file)
+            if elsewhere and not groups:
+                raise LhmcError(
+                    f"{source} holds no data of its own, only {listing(elsewhere, 4)}; "
+                    "give the files that hold the data"
+                )
+            if elsewhere:
+                feedback.note(
+                    f"{source}: left out {listing(elsewhere, 4)}; no other file is opened "
+                    "unless you give it"
+                )
             if source.options.table is None and (joined := _side_by_side(groups)):
                 groups = {"/": joined}
             names = list(groups)
@@ -48,6 +48,43 @@ def read(source: Source) -> Table:
         raise
     except (OSError, KeyError, RuntimeError, ValueError, TypeError):
         raise source.damaged("HDF5") from None
+
+
+def _contents(h5py: Any, file: Any) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """Return the datasets in each group, and a description of each item that is stored elsewhere.
+
+    No link is followed, since a file must not be able to make us open another.
+    """
+    groups: dict[str, dict[str, Any]] = {}
+    elsewhere: list[str] = []
+    soft_links: dict[str, str] = {}
+    visited: set[str] = set()
+
+    def visit(path: str, item: Any) -> None:
+        visited.add(f"/{path}")
+        if isinstance(item, h5py.Group):
+            for name in item:
+                link, link_path = item.get(name, getlink=True), f"{path}/{name}".lstrip("/")
+                if isinstance(link, h5py.ExternalLink):
+                    elsewhere.append(f"{link_path} (a link into {link.filename})")
+                elif isinstance(link, h5py.SoftLink):
+                    soft_links[link_path] = posixpath.normpath(posixpath.join("/", path, link.path))
+        elif not isinstance(item, h5py.Dataset):
+            return
+        elif item.is_virtual:
+            elsewhere.append(f"{path} (a virtual dataset)")
+        elif item.external:
+            elsewhere.append(f"{path} (stored in {item.external[0][0]})")
+        elif item.shape and _BARE_DIMENSION not in str(item.attrs.get("NAME")):
+            group, _, name = path.rpartition("/")
+            groups.setdefault(group or "/", {})[name] = item
+
+    visit("", file)
+    file.visititems(visit)
+    for path, target in soft_links.items():
+        if target not in visited:  # it dangles, or leads through a link into another file
+            elsewhere.append(f"{path} (a link to {target})")
+    return groups, elsewhere
 
 
 def _side_by_side(groups: dict[str, dict[str, Any]]) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """The JSON of pyerrors, where each sample is an observable's value plus its delta."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,28 +10,46 @@ import numpy as np
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Hints, Table, stacked, unique_names
+from lhmc_cli.streams.table import Hints, Table, listing, stacked, unique_names
+
+_UNTAGGED = re.compile(r"obs\d+(?=$|[.\[])")  # what an observable without a tag is called
 
 
 def table(source: Source, document: dict) -> Table:
+    """Return the samples of every observable, with a row for each configuration of each replica."""
     try:
-        entries = zip(document["obsdata"], _names(document["obsdata"]), strict=True)
-        parts = [part for entry, names in entries for part in _parts(entry, names)]
+        names = _names(document["obsdata"])
+        entries = zip(document["obsdata"], names, strict=True)
+        parts = [part for entry, entry_names in entries for part in _parts(entry, entry_names)]
         external = _external(document["obsdata"])
     except (KeyError, TypeError, ValueError, IndexError, AttributeError):
         parts = []
     if not parts:
         raise LhmcError(f"{source} is JSON with obsdata, but holds no samples as pyerrors has them")
+    ensembles: dict[str, set[str]] = {}
+    for part in parts:
+        ensembles.setdefault(part["observable"], set()).add(part["ensemble"])
+    partial = [name for name in ensembles if len(ensembles[name]) > 1]
+    if partial:
+        feedback.warn(
+            f"{source}: {listing(partial, 4)}: partial: each ensemble has a row with its part of "
+            "the error; the parts add in quadrature, and must not be averaged"
+        )
     several = len({part["ensemble"] for part in parts}) > 1
-    if several:
-        feedback.note(f"{source}: each ensemble has a row; their errors add in quadrature")
-    else:
-        parts = [{name: own for name, own in part.items() if name != "ensemble"} for part in parts]
+    if not several:
+        for part in parts:
+            del part["ensemble"]
     if external:
-        each = "; with several ensembles every row has them, so count them once" if several else ""
-        feedback.note(f"{source}: mean_err includes the errors of the inputs in cdata{each}")
-    by = ("ensemble",) if several else ()
-    hints = Hints(counter="config", names="observable", by=by, external=external)
+        caveat = "; with several ensembles every row has them, so count them once" * several
+        feedback.note(f"{source}: mean_err includes the errors of the inputs in cdata{caveat}")
+    hints = Hints(
+        counter="config",
+        names="observable",
+        by=("ensemble",) if several else (),
+        unnamed=tuple(filter(_UNTAGGED.match, ensembles)),
+        partial=tuple(partial),
+        external=external,
+    )
     return stacked(source.name, parts, hints)
 
 

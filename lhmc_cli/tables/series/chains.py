@@ -21,6 +21,7 @@ from lhmc_cli.tables.series.counters import REPEAT, RUN, Timeline, timeline
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.files import by_configuration
 from lhmc_cli.tables.series.roles import roles
+from lhmc_cli.tables.series.unnamed import named_apart
 from lhmc_cli.tables.where import selected, selected_series
 
 _NOT_SERIES = ["matrix", "exact", "lags", "poles", "acf", "fit", "fitted", "scan"]
@@ -76,6 +77,7 @@ def cast(tables: list[Table], choices: Choices) -> list[Roles]:
         raise UsageError(f"--axes is for arrays, and {tables[0].source} has columns; leave it out")
     tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
     tables, keys, by = by_file(tables, choices.by)
+    tables = named_apart(tables)
     choices, of_runs = _with_runs(tables, replace(choices, by=by))
     tables = selected_series(tables, choices.where)
     choices = _with_stems(tables, choices)
@@ -244,6 +246,8 @@ def _quantities(own: Roles, repeating: bool) -> Iterator[tuple[tuple, Quantity]]
                 name = column.lower()
             part = Part(table, column, line.rows, line.places, weights, logarithmic)
             flags = dict.fromkeys(filter(None, [*line.flags, *table.flags, decision.flag]))
+            if name in table.hints.partial:
+                flags["partial"] = None
             quantity = Quantity(cells, name, group, [_present(part)], flags, period=decision.period)
             quantity.shown, quantity.external = (
                 decision.role != "hidden",
@@ -262,7 +266,8 @@ def _present(part: Part) -> Part:
     there = ~np.isnan(table.floats(part.column, part.rows))
     if there.all() or not there.any():
         return part
-    feedback.note(f"{table.source}: {np.sum(~there)} values of {part.column} are marked as missing")
+    missing = feedback.counted(int(np.sum(~there)), "value")
+    feedback.note(f"{table.source}: left out {missing} of {part.column}, marked as missing")
     places = np.arange(len(part)) if part.places is None else part.places
     return replace(part, rows=np.arange(len(table))[part.rows][there], places=places[there])
 
