@@ -134,6 +134,15 @@ def command(
             help="These columns are angles, as phi (period 2 pi) or phi:360.",
         ),
     ] = None,
+    samples: Annotated[
+        o.Text,
+        o.text(
+            "--samples",
+            metavar="KIND",
+            help="jackknife or bootstrap, if the rows are such estimates and not measurements; "
+            "or none.",
+        ),
+    ] = None,
     axes: Annotated[
         o.Text,
         o.text(
@@ -153,24 +162,25 @@ def command(
     Several files, or the values of a column called chain, are chains of one run and are pooled.
     """
     asked = Asked(
-        columns,
-        method,
-        lags,
-        discard,
-        derive or (),
-        diagnose,
-        tau_exp,
-        quantiles,
-        covariance,
-        thin,
-        where or (),
-        by,
-        chain,
-        weights,
-        log_weights,
-        circular or (),
-        axes,
-        explain,
+        columns=columns,
+        method=method,
+        lags=lags,
+        discard=discard,
+        derive=derive or (),
+        diagnose=diagnose,
+        tau_exp=tau_exp,
+        quantiles=quantiles,
+        covariance=covariance,
+        thin=thin,
+        where=where or (),
+        by=by,
+        chain=chain,
+        weights=weights,
+        log_weights=log_weights,
+        circular=circular or (),
+        axes=axes,
+        explain=explain,
+        samples=samples,
     )
     asked.check()
     target = destination(writing.form, writing.out)

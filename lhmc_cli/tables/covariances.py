@@ -51,6 +51,27 @@ def attach(rows: list[dict]) -> list[str]:
         for i, smooth, shift in zip(members, found.smooth, shifts, strict=True):
             own = rows[i]["mean_err"] if shift.any() else float(smooth)
             rows[i] |= {"cov_dof": found.dof, "cov_err": own}
+    return _write_matrix(rows, matrix)
+
+
+def attach_resampled(rows: list[dict]) -> list[str]:
+    """Do as ``attach`` does, for rows that hold the scaled deviations of resampled estimates."""
+    matrix = np.zeros((len(rows),) * 2)
+    deviations = {i: row.pop(PENDING) for i, row in enumerate(rows) if PENDING in row}
+    counts = dict.fromkeys(map(len, deviations.values()))
+    if len(counts) > 1:
+        feedback.note("sets with different numbers of samples are taken as independent")
+    for count in counts:
+        members = [i for i in deviations if len(deviations[i]) == count and deviations[i].any()]
+        block = np.array([deviations[i] for i in members]).reshape(len(members), count)
+        matrix[np.ix_(members, members)] = block @ block.T
+        for i in members:
+            rows[i] |= {"cov_dof": count - 1, "cov_err": rows[i]["mean_err"]}
+    return _write_matrix(rows, matrix)
+
+
+def _write_matrix(rows: list[dict], matrix: np.ndarray) -> list[str]:
+    """Give each row its number and its line of the matrix, and return all the columns' names."""
     names = [f"cov.{j + 1}" for j in range(len(rows))]
     for i, row in enumerate(rows):
         row |= {"cov_row": i + 1, **dict(zip(names, matrix[i].tolist(), strict=True))}

@@ -16,6 +16,7 @@ from lhmc_cli.tables.series.chains import cast, quantities
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.derived import index_of, stem_of
 from lhmc_cli.tables.series.estimates import estimates
+from lhmc_cli.tables.series.resampling import BOOTSTRAP, JACKKNIFE, flag_suspects
 from lhmc_cli.tables.series.samples import Discard
 from lhmc_cli.tables.series.summaries import Analysis
 from lhmc_cli.tables.series.thinning import thinned
@@ -28,6 +29,8 @@ _UNUSED = {
     "thin": (*_SUMMARY_ONLY, "lags", "derive"),
     "lags": _SUMMARY_ONLY,
 }
+_FOR_MEASUREMENTS = ["lags", "thin", "method", "diagnose", "tau_exp", "circular", "chain"]
+_FOR_MEASUREMENTS += ["weights", "log_weights"]
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Asked:
     circular: Sequence[str] = ()
     axes: str | None = None
     explain: bool = False
+    samples: str | None = None
 
     def check(self) -> None:
         """Before any input is read."""
@@ -72,7 +76,26 @@ class Asked:
             raise UsageError("--thin K estimates nothing; leave out --method, or give --thin auto")
         if {self.weights, self.log_weights}.isdisjoint({None, "none"}):
             raise UsageError("--weights and --log-weights both give the weights; use one of them")
+        if kind := self._resampling():
+            self._check_resampling(kind, given)
         self.choices(), self.analysis(), self._step()
+
+    def _resampling(self) -> str | None:
+        """Return the kind of resampled estimates that the rows are, or None for measurements."""
+        if self.samples not in (None, "none", JACKKNIFE, BOOTSTRAP):
+            raise UsageError(f"--samples takes jackknife, bootstrap or none, not '{self.samples}'")
+        return None if self.samples == "none" else self.samples
+
+    def _check_resampling(self, kind: str, given: set[str]) -> None:
+        """Refuse the options that have a meaning only for a series of measurements."""
+        clashes = [name for name in _FOR_MEASUREMENTS if name in given]
+        flags = [name.replace("_", "-") for name in clashes if getattr(self, name) != "none"]
+        if self.discard == "auto":
+            flags.append("discard auto")
+        if self.quantiles and kind == JACKKNIFE:
+            flags.append("quantiles")
+        if flags:
+            raise UsageError(f"--{flags[0]} has no meaning for {kind} samples; leave it out")
 
     def choices(self) -> Choices:
         written = [name for own in self._derived().values() for name in own.names]
@@ -94,6 +117,7 @@ class Asked:
             self.tau_exp,
             _percentiles(self.quantiles),
             self.covariance,
+            self._resampling(),
         )
 
     def _step(self) -> int | None:
@@ -129,7 +153,10 @@ class Asked:
             return _explanation(found)
         if self.thin:
             return thinned(found, quantities(found), self._step(), self.analysis())
-        return estimates(quantities(found), self._derived(), self.analysis())
+        series = quantities(found)
+        if self.samples is None:
+            flag_suspects(series)
+        return estimates(series, self._derived(), self.analysis())
 
 
 def _explanation(found: list[Roles]) -> Output:

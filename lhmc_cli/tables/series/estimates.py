@@ -12,6 +12,7 @@ from lhmc_cli.tables import covariances, stages
 from lhmc_cli.tables.filenames import FILE
 from lhmc_cli.tables.series.chains import Quantity
 from lhmc_cli.tables.series.derived import Item, items_of
+from lhmc_cli.tables.series.resampling import resampled_cells
 from lhmc_cli.tables.series.summaries import (
     DIAGNOSED,
     SUMMARY,
@@ -76,7 +77,8 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     size = max(1, min(_BATCH, _BATCH_POINTS // max(map(sum, lengths))))
 
     def batch(k: int) -> list[dict]:
-        return cells_of(list(map(row, items[k * size : (k + 1) * size])), analysis)
+        summarise = resampled_cells if analysis.resampling else cells_of
+        return summarise(list(map(row, items[k * size : (k + 1) * size])), analysis)
 
     processes = len(items) // _EACH_PROCESS if max(map(max, lengths)) <= _LONG else 1
     batches = mapped(batch, math.ceil(len(items) / size), "series", processes)
@@ -84,8 +86,9 @@ def estimates(found: list[Quantity], derived: dict[str, Expression], analysis: A
     valueless = {
         i for i, item in enumerate(items) if item.index and blocks[i].get("flag") == "nonfinite"
     }
+    attach = covariances.attach_resampled if analysis.resampling else covariances.attach
     for members in runs.values() if analysis.covariance else ():
-        results = results + covariances.attach([blocks[i] for i in members if i not in valueless])
+        results = results + attach([blocks[i] for i in members if i not in valueless])
     blocks = [cells for i, cells in enumerate(blocks) if i not in valueless]
     names = [*stages.in_order(keys), "observable", *results]
     return Output(list(dict.fromkeys(names)), blocks)

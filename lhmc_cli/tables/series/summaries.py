@@ -15,7 +15,7 @@ from lhmc_cli.analysis.linearise import Undefined, circular, function_of, poor_o
 from lhmc_cli.analysis.quantiles import Quantile, deviation, quantiles, too_far_out
 from lhmc_cli.analysis.series import Chains
 from lhmc_cli.analysis.weights import reweighted
-from lhmc_cli.errors import LhmcError
+from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.model.tunings import too_brief
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.tables import covariances
@@ -38,6 +38,7 @@ class Analysis:
     tau_exp: float | None = None
     percentiles: tuple[float, ...] = ()
     covariance: bool = False
+    resampling: str | None = None  # jackknife or bootstrap, if the rows are such estimates
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def cells_of(rows: list[Row], analysis: Analysis) -> list[dict]:
     cells: list[dict] = [row.item.cells | {"observable": row.item.name} for row in rows]
     measured: dict[int, _Measured] = {}
     for i, row in enumerate(rows):
-        with _labelled(row.label):
+        with labelled(row.label):
             parts = {n: kept(own, row.cuts[: len(own.parts)]) for n, own in row.item.of.items()}
             analysis.discard.note(row.cuts, row.label)
             try:
@@ -75,7 +76,7 @@ def cells_of(rows: list[Row], analysis: Analysis) -> list[dict]:
                 cells[i] |= {"n": n, "method": analysis.method, "flag": "nonfinite"}
     if analysis.lags is not None:
         for i, own in measured.items():
-            with _labelled(own.row.label):
+            with labelled(own.row.label):
                 cells[i] |= _lags(own, analysis.lags, analysis.method)
         return cells
     asked = analysis.method, analysis.diagnose, analysis.tau_exp
@@ -100,9 +101,12 @@ def cells_of(rows: list[Row], analysis: Analysis) -> list[dict]:
 
 
 @contextmanager
-def _labelled(label: str) -> Iterator[None]:
+def labelled(label: str) -> Iterator[None]:
+    """Put this label before the message of any error in a block of code."""
     try:
         yield
+    except UsageError:
+        raise
     except LhmcError as error:
         raise LhmcError(f"{label}: {error}") from None
 
