@@ -12,7 +12,7 @@ from lhmc_cli.model import ranges
 from lhmc_cli.streams.logs.read import pasted, with_advice
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table, to_number
-from lhmc_cli.tables.series.chains import cast, quantities
+from lhmc_cli.tables.series.chains import cast, quantities, settled
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.derived import index_of, stem_of
 from lhmc_cli.tables.series.estimates import estimates
@@ -148,12 +148,13 @@ class Asked:
             raise with_advice(error, patterns) from None
 
     def _answer(self, tables: list[Table]) -> Output:
-        found = cast(tables, self.choices())
+        files = cast(tables, self.choices())
         if self.explain:
-            return _explanation(found)
+            return _explanation(files)
+        files = settled(files)
+        series = quantities(files)
         if self.thin:
-            return thinned(found, quantities(found), self._step(), self.analysis())
-        series = quantities(found)
+            return thinned(files, series, self._step(), self.analysis())
         if self.samples is None:
             flag_suspects(series)
         return estimates(series, self._derived(), self.analysis())

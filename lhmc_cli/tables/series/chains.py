@@ -20,6 +20,7 @@ from lhmc_cli.tables.indices import indexed
 from lhmc_cli.tables.series.counters import REPEAT, RUN, Timeline, timeline
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.files import by_configuration
+from lhmc_cli.tables.series.overlaps import counted_once
 from lhmc_cli.tables.series.roles import roles
 from lhmc_cli.tables.series.unnamed import named_apart
 from lhmc_cli.tables.where import selected, selected_series
@@ -163,12 +164,17 @@ def _shared_out(family: list[Table], choices: Choices) -> Iterator[tuple[Table, 
         yield table, replace(choices, circular=circular, **asked)  # type: ignore[arg-type]
 
 
+def settled(files: list[Roles]) -> list[Roles]:
+    """Tell the guesses, check that the files belong together, and count each of their rows once."""
+    for file in files:
+        file.tell()
+    files = [file for file in files if file.data or not file.table.hints.record] or files
+    _check_alike(files)
+    return counted_once(files)
+
+
 def quantities(found: list[Roles]) -> list[Quantity]:
-    """Each file gives its own chains."""
-    for own in found:
-        own.tell()
-    found = [own for own in found if own.data or not own.table.hints.record] or found
-    _check_alike(found)
+    """Return the quantities in files that are ``settled``. Each file gives its own chains."""
     repeating = _repeating(found)
     named: dict[tuple, Quantity] = {}
     for listed in _sound(found, repeating):

@@ -28,7 +28,7 @@ def by_configuration(tables: list[Table], choices: Choices) -> list[Table]:
     if len(tables) < 2 or not alike or cells > _MOST_CELLS or stages.stage(first):
         return tables
     if counter := _named_configuration(tables):
-        joined = _joined(sorted(tables, key=lambda table: table.floats(counter)[0]), None)
+        joined = joined_tables(sorted(tables, key=lambda table: table.floats(counter)[0]))
         along = counters(
             first,
             [n for n in first.columns if n != counter and first.is_numeric(n)],
@@ -48,12 +48,12 @@ def by_configuration(tables: list[Table], choices: Choices) -> list[Table]:
         return tables
     ordered = sorted(tables, key=lambda table: _natural(table.source))
     sample = ordered[: max(_FEWEST, _TRIED // cells)]
-    trial = replace(_joined(sample, None), breaks=[len(sample[0])])
+    trial = replace(joined_tables(sample), breaks=[len(sample[0])])
     found = roles(trial, replace(choices, circular={}))
     longest = max(len(np.arange(len(found.table))[rows]) for rows in found.groups)
     if longest > len(sample) or found.having("chain"):
         return tables
-    joined = _joined(ordered, None if found.one("counter") else _numbers(ordered))
+    joined = joined_tables(ordered, None if found.one("counter") else _numbers(ordered))
     feedback.note(f"{joined.source}: each file is taken as one configuration, in order of number")
     return [joined]
 
@@ -83,7 +83,8 @@ def _numbers(tables: list[Table]) -> list[int] | None:
     return list(differing[0]) if sole and isinstance(differing[0][0], int) else None
 
 
-def _joined(tables: list[Table], numbers: list[int] | None) -> Table:
+def joined_tables(tables: list[Table], numbers: list[int] | None = None) -> Table:
+    """Return these tables end to end. Any ``numbers`` become a column that counts them."""
     first, sizes = tables[0], [len(table) for table in tables]
     columns = {name: concatenate([own.columns[name] for own in tables]) for name in first.columns}
     starts, hints = np.cumsum([0, *sizes]), first.hints
