@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.logs import digits
 from lhmc_cli.streams.logs import read as logs
 from lhmc_cli.streams.logs.guess import Log
 from lhmc_cli.streams.logs.masks import NUMBER, Text
@@ -18,9 +19,7 @@ from lhmc_cli.streams.text.lines import is_comment, number_like, split
 from lhmc_cli.streams.text.parser import parse, parse_lines
 
 _BRACKETS = re.compile(r"\([^()]*\)")
-_SIGN_APART = re.compile(r" ([-+]) +(\d[\d.]*+(?:[eE][-+]?\d+)?) ?\*? ?[ijI]\b")
-_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
-_LONE_PAIR = re.compile(r"(?<![\d,(\[])\d+,\d\d+(?![\d)\]]|,\d)")
+_SIGN_APART = re.compile(r" ([-+]) +(\d[\d.]*+(?:[eE][-+]?\d+)?) ?\*? ?(?:[ijI]|im)\b")
 _WIDE = 200  # characters in a line
 _ENOUGH = 20  # lines of a wide table, to tell it from a log
 _EVEN = 0.7  # the share of a table's lines that have one width
@@ -39,29 +38,12 @@ def _whole(source: Source) -> str:
     return text
 
 
-def _pointed(source: Source, text: str) -> str:
-    return _DECIMAL_COMMA.sub(".", text) if source.options.decimal == "comma" else text
-
-
 def stated(source: Source) -> Table:
-    text = Text(_pointed(source, source.text(_GROWTH, lines=True)))
+    """Read the lines that fit the patterns of --match."""
+    written = source.text(_GROWTH, lines=True)
+    text = Text(digits.with_points(written) if source.options.decimal == "comma" else written)
     check_width(source.name, max(mask.count(NUMBER) for mask in text.masks))
-    return logs.stated(source, text)
-
-
-def _check_commas(source: Source, log: Log) -> None:
-    """A log's 0,5 is one number or two, unless some other number has a point."""
-    lines = [log.text.line(own.rows[0]) for own in log.found if isinstance(own, Record)]
-    paired = next(filter(None, map(_LONE_PAIR.search, lines)), None)
-    if (
-        paired
-        and not source.options.decimal
-        and not any(re.search(r"\d\.\d", own) for own in lines)
-    ):
-        raise LhmcError(
-            f"{source}: '{paired[0]}' may be one number or two; "
-            "say which with --decimal comma or --decimal point"
-        )
+    return logs.stated(source, digits.mended(source, text, source.options.match))
 
 
 def read(source: Source) -> Table:
@@ -73,12 +55,17 @@ def read(source: Source) -> Table:
     if len(source.opening) > _WIDE * len(lines) and separator:
         lines = lines[:_ENOUGH]
     sample = "\n".join([*lines, *source.later_lines(), ""])
-    log = Log(sample, separator)
-    if log.uniform and log.bare and unasked and not _SIGN_APART.search(sample[: 2**16]):
+    log = Log(Text(sample), separator)
+    in_pieces = _SIGN_APART.search(sample[: 2**16]) or (log.records and digits.may_be_cut(log.text))
+    if log.uniform and log.bare and unasked and not (in_pieces or log.has_other_separators):
         return _with_patterns(parse(source), log)
     text = _whole(source)
-    log = log if text == sample else Log(text, separator)
-    worded = all(isinstance(own, Record) or own.tag for own in log.found)
+    if text != sample:
+        log = Log(Text(text), separator)
+    if not separator and (mended := digits.mended(source, log.text)) is not log.text:
+        log, text = Log(mended, None), mended.lines(0, len(mended))[:-1]
+        unasked &= not log.records  # a record's words name its numbers better than a table does
+    worded = all(isinstance(origin, Record) or origin.tag for origin in log.found)
     if not log.found or (log.uniform and (worded or log.bare) and unasked):
         with suppress(LhmcError) if log.found else nullcontext():  # its other lines fit no table
             with feedback.held() as release:
@@ -87,8 +74,8 @@ def read(source: Source) -> Table:
                 release()
                 return _with_patterns(table, log)
     if source.options.decimal == "comma" and not log.sections.tables:
-        log = Log(_pointed(source, text), None)
-    _check_commas(source, log)
+        log = Log(Text(digits.with_points(text)), None)
+    digits.check_records(source, log.text, [record for record in log.records if record.measured])
     return logs.guessed(source, log)
 
 

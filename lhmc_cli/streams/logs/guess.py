@@ -31,8 +31,8 @@ Found = Section | Record
 class Log:
     """``found`` are its tables, and then the records that hold measurements."""
 
-    def __init__(self, text: str, separator: str | None) -> None:
-        self.text, self.separator = Text(text), separator
+    def __init__(self, text: Text, separator: str | None) -> None:
+        self.text, self.separator = text, separator
         self.sections = Sections(self.text, separator)
         self.taken = np.zeros(len(self.text), bool)
         for table in self.sections.tables:
@@ -124,12 +124,21 @@ class Log:
         lines = lines[other[lines]]
         return not np.any(lines < untagged[0].rows[0] if untagged else lines < len(self.text) - 1)
 
+    @property
+    def has_other_separators(self) -> bool:
+        """Whether its records have a mark that the parser of tables might take for a separator."""
+        masks = (origin.family.mask for origin in self.found if isinstance(origin, Record))
+        return not self.separator and any(re.search("[,;|]", mask) for mask in masks)
+
     def is_all_in(self, table: Table) -> bool:
         """Whether the rows of a table are the lines that hold its measurements, and no others."""
         rows = np.concatenate([own.rows for own in self.found])
         assert table.line_of
-        ends = [table.line_of(row) - 1 for row in (0, len(table) - 1)] if len(table) else [-1]
-        return 0 <= len(rows) - len(table) <= 1 and bool(np.isin(ends, rows).all())
+        if not len(table) or table.line_of(0) - 1 != rows.min():
+            return False
+        if self.has_other_separators and not _has_numbers(table, self.found):
+            return False
+        return 0 <= len(rows) - len(table) <= 1 and table.line_of(len(table) - 1) - 1 in rows
 
     @property
     def patterns(self) -> list[str]:
@@ -192,6 +201,12 @@ class Log:
         start = own.stretches[0][0]
         words = phrases(self.text.line(self.sections.filled[start - 1])) if start else []
         return words[0] if words else "col"
+
+
+def _has_numbers(table: Table, origins: list[Found]) -> bool:
+    """Return whether a table has a column of numbers for each measurement in these records."""
+    wanted = max(len(origin.measured) if isinstance(origin, Record) else 0 for origin in origins)
+    return sum(map(table.is_numeric, table.columns)) >= wanted
 
 
 def short(title: str) -> str:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lhmc_cli.streams.table import Column, Table, coded
+from lhmc_cli.streams.table import Column, Table, coded, spans
 
 NUMBER = "0"  # stands for any number in a mask
 FEWEST = 8  # lines; a pattern that comes less often does not recur
@@ -169,8 +169,18 @@ class Text:
         cells = self._bytes.take(index, mode="clip") * (index < stop[:, None])
         return cells.view(f"S{width}")[:, 0]
 
+    def without_gaps(self, places: list[tuple[np.ndarray, int]]) -> "Text":
+        """Return the text with the number at each place, in its lines, joined to the next one."""
+        numbers = np.concatenate([self._first[rows] + place for rows, place in places])
+        gaps = spans(self._edges[numbers, 1], self._edges[numbers + 1, 0])
+        return Text(np.delete(self._bytes, gaps)[:-1].tobytes().decode(errors="surrogateescape"))
+
     def column(self, rows: np.ndarray, place: int) -> Column:
+        """Return the number at this place in each of these lines."""
         cells = self.spelled(rows, place)
+        if cells.itemsize == _WIDEST:  # the exponent of a longer number must not be lost
+            edges = self._edges[self._first[rows] + place].tolist()
+            return coded([self.data[start:stop].decode() for start, stop in edges])
         try:
             return cells.astype(float)
         except ValueError:

@@ -9,9 +9,9 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.streams.logs import records
+from lhmc_cli.streams.logs import digits, records
 from lhmc_cli.streams.logs.guess import Log, Proposal, numbered, proposals, short
-from lhmc_cli.streams.logs.masks import NUMBER, Text
+from lhmc_cli.streams.logs.masks import NUMBER, Text, merged
 from lhmc_cli.streams.logs.matcher import KEY, VALUE, WORD, Matched, Matcher, Pattern, matches
 from lhmc_cli.streams.logs.records import Record
 from lhmc_cli.streams.logs.sections import Section
@@ -23,6 +23,7 @@ from lhmc_cli.streams.text.parser import drop_cut_line
 
 _OFFERED = 8  # patterns in a refusal
 _TOLD = 50  # patterns whose near misses are looked for
+_SPELLED_SIGN = re.compile(r"(?<=[ }=])[-+] ?(?=\{[^{}:]+\})")
 _OF_SOLVER = re.compile(
     r"(?i)flop|\b(m?s|secs?|seconds|time|took|iter\w*|resid\w*|solver|cg|[mg]b)\b"
 )
@@ -62,6 +63,21 @@ def _as_one(tables: list[Table], patterns: Sequence[str]) -> Table:
     return replace(first, siblings=rest)
 
 
+def _warn_of_other_signs(
+    source: Source, matcher: Matcher, pattern: Pattern, taken: np.ndarray
+) -> None:
+    """Warn if a pattern spells out a number's sign, and so misses lines with the other sign."""
+    unsigned = _SPELLED_SIGN.sub("", pattern.text)
+    if unsigned == pattern.text:
+        return
+    rows = merged([np.zeros(0, int), *(lines.rows for lines in matcher.matched(Pattern(unsigned)))])
+    if len(missed := rows[~taken[rows]]):
+        feedback.warn(
+            f"{source}, line {missed[0] + 1}: '{pattern.text}' does not fit, because of a sign; "
+            f"left out {len(missed)} such lines, which {pasted([unsigned])} would take too"
+        )
+
+
 def stated(source: Source, text: Text) -> Table:
     patterns, matcher = list(map(Pattern, source.options.match)), Matcher(text)
     if not any(own.values for own in patterns):
@@ -74,11 +90,14 @@ def stated(source: Source, text: Text) -> Table:
         if not {own.name for own in pattern.fields if own.kind in (VALUE, KEY, WORD)} <= names:
             raise LhmcError(f"no line of {source} fits --match '{pattern.text}'; check it")
     for pattern in patterns[:_TOLD]:
+        if pattern.fields:
+            digits.check_match(source, text, pattern, np.flatnonzero(taken))
         if len(missed := matcher.near_misses(pattern, taken)):
             feedback.warn(
                 f"{source}, line {missed[0] + 1}: it begins as '{pattern.text}' does, but does not "
                 f"fit; left out {len(missed)} such"
             )
+        _warn_of_other_signs(source, matcher, pattern, taken)
     parts = [
         _lines(source, text, own, own.pattern.text, True) for own in found if own.pattern.values
     ]

@@ -60,6 +60,15 @@ class Sections:
         self.filled = np.flatnonzero(~text.each(is_blank))
         self._comments = text.each(is_comment)
         self._kinds = list(map(self._kind, text.masks))
+        # A lone minus can mark a missing cell, but not if other lines have a plus in its place.
+        signed = {
+            _with_plus(mask)
+            for mask, kind in zip(text.masks, self._kinds, strict=True)
+            if kind is None and " + " in mask
+        }
+        for number, mask in enumerate(text.masks if signed else ()):
+            if _with_plus(mask) in signed:
+                self._kinds[number] = None
         self._names_over = cache(self._header)
         self._latest: dict[tuple, Section] = {}
         self.all: list[Section] = []
@@ -236,6 +245,10 @@ class Sections:
         cells = split(self.text.line(above := int(self.filled[start - 1])), self.separator)
         fits = table.kind[1] - len(cells) in (0, 1) and not self._kind_at(above)
         return [above] if fits and not _is_sentence(cells) else []
+
+
+def _with_plus(mask: str) -> str:
+    return mask.replace(" - ", " + ")
 
 
 @lru_cache(4096)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lhmc_cli.streams.table import Coded, Column, to_text
 from lhmc_cli.streams.text.dialect import Dialect
-from lhmc_cli.streams.text.lines import is_comment, with_point
+from lhmc_cli.streams.text.lines import is_comment
 
 _WIDE = 32  # columns
 _IN_DECIMALS = b"0123456789+-.eE, \n"
@@ -93,7 +93,5 @@ def _by_pandas(chunk: str, dialect: Dialect, lines: int) -> list[Column] | None:
         short = codes.min() < 0 or (not dialect.separator and "" in labels)
         if header or short or any(map(is_comment, labels)):
             return None
-        columns.append(
-            Coded(list(map(with_point, labels)) if dialect.decimal_comma else labels, codes)
-        )
+        columns.append(Coded(dialect.plain(labels), codes))
     return columns

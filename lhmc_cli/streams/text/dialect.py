@@ -20,6 +20,7 @@ from lhmc_cli.streams.text.lines import (
     with_point,
 )
 from lhmc_cli.streams.text.names import are_units, names_over, names_something
+from lhmc_cli.streams.text.thousands import grouping_mark, may_be_one_number, without_grouping
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _FEWEST_LINES, _MOST_LINES, _FIRST_CHARACTERS = 8, 1000, 30_000
@@ -38,6 +39,12 @@ class Dialect:
     varying: list[bool]  # the columns that are numbers and change in the first lines
     labels: frozenset[str]  # what the rows begin with, if not with a number
     heading: str  # the comment that gave the names, if one did
+    grouping: str | None  # the comma or the point, if it is known to separate thousands
+
+    def plain(self, cells: list[str]) -> list[str]:
+        """Return the cells of a column with each number as Python writes it."""
+        cells = without_grouping(cells, self.grouping)
+        return list(map(with_point, cells)) if self.decimal_comma else cells
 
 
 def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
@@ -72,20 +79,36 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
     data = [row for row in data if len(row) == width] or data
     labelled = 2 * sum(number_like(row[0]) for row in data) < len(data)
     columns = [[row[j] for row in data if j < len(row)] for j in range(len(names))]
+    cells = [cell for column in columns for cell in column]
+    grouping = "," if options.decimal == "point" else grouping_mark(cells)
+    if separator == "," and (header is None or len(rows[header]) < width):
+        _warn_of_cut_numbers(data, source)
     return Dialect(
         separator,
-        _decimal_comma([cell for column in columns for cell in column], source, options),
+        _decimal_comma(cells, grouping, source, options),
         names,
         [cell.casefold() for cell in split(lines[header], separator)] if header is not None else [],
         start,
         frozenset(lines[i].strip() for i in used if i < start),
         [
-            len(set(cells)) > 1 and _all_numbers(cells) and not _are_names(cells)
-            for cells in columns
+            len(set(column)) > 1 and _all_numbers(column) and not _are_names(column)
+            for column in columns
         ],
         frozenset(row[0] for row in data if len(row) == width and labelled),
         heading,
+        grouping,
     )
+
+
+def _warn_of_cut_numbers(rows: list[list[str]], source: str) -> None:
+    """Warn if two neighbouring columns, which no header tells apart, may be one number."""
+    for j in range(min(map(len, rows), default=0) - 1):
+        if may_be_one_number([row[j : j + 2] for row in rows]):
+            feedback.warn(
+                f"{source}: '{','.join(rows[0][j : j + 2])}' is read as two numbers, but may be "
+                "one with a thousands separator; name each column, and quote any such number"
+            )
+            return
 
 
 def _sample(lines: list[str], used: list[int]) -> list[int]:
@@ -148,14 +171,16 @@ def separator_of(
         return "|"
     if not common(",") or options.decimal == "comma" and numeric_share(None) > 0:
         return None
+    heading = next((line for line in reversed(lines[:100]) if not is_number(line.strip())), None)
+    if may_be_one_number([split(line, ",") for line in body]) and '"' not in body[0]:
+        ragged = len({line.count(",") for line in body}) > 1
+        if "," not in heading if heading else (ragged or options.decimal == "point"):
+            return None
     if all(
         COMMA_NUMBER.fullmatch(line.strip()) or line.strip().lstrip("-").isdecimal()
         for line in body
     ):
         # One column with decimal commas, or two of whole numbers? Only a header can tell.
-        heading = next(
-            (line for line in reversed(lines[:100]) if not is_number(line.strip())), None
-        )
         if heading is None and options.decimal is None:
             raise LhmcError(
                 f"{source}: '{body[0].strip()}' may be one number or two; "
@@ -226,16 +251,21 @@ def _counts_columns(cells: list[str], body: list[list[str]]) -> bool:
     return counted and not any(cell.lstrip("-").isdecimal() for row in body for cell in row)
 
 
-def _decimal_comma(cells: list[str], source: str, options: ReadOptions) -> bool:
+def _decimal_comma(
+    cells: list[str], grouping: str | None, source: str, options: ReadOptions
+) -> bool:
+    """Return whether commas in these cells are decimal marks, or refuse if that cannot be told."""
     if options.decimal:
         return options.decimal == "comma"
+    if grouping:
+        return grouping == "."
     commas = [cell for cell in cells if with_point(cell) != cell]
     if not commas:
         return False
     if all(map(_GROUPED.fullmatch, commas)):
         raise LhmcError(
             f"{source}: the comma in '{commas[0]}' may mark decimals or thousands; "
-            "give --decimal comma, or remove thousands separators"
+            "give --decimal comma for decimals, or --decimal point for thousands"
         )
     pointed = [cell for cell in cells if "." in cell and _GROUPED.fullmatch(cell.replace(".", ","))]
     if pointed:

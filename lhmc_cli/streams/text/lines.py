@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from lhmc_cli.streams.table import to_number
 from lhmc_cli.streams.text.pairs import real_and_imaginary, value_and_error
+from lhmc_cli.streams.text.thousands import ungrouped
 
 COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eEdD][-+]?\d+)?")
 MISSING = ("na", "n/a", "null", "none", "missing", "?", "-")
@@ -45,8 +46,11 @@ def with_point(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number, a value with its error, or a complex number."""
     cell = with_point(cell)
-    return to_number(cell) is not None or bool(value_and_error(cell) or real_and_imaginary(cell))
+    if to_number(cell) is not None or ungrouped(cell) != cell:
+        return True
+    return bool(value_and_error(cell) or real_and_imaginary(cell))
 
 
 def is_comment(line: str) -> bool:
@@ -58,7 +62,9 @@ def is_comment(line: str) -> bool:
 def number_like(cell: str) -> bool:
     """A number, or what stands where one has gone wrong."""
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
-    return bool(_NUMBER_LIKE.fullmatch(cell) or real_and_imaginary(cell)) or cell.lower() in MISSING
+    if _NUMBER_LIKE.fullmatch(cell) or real_and_imaginary(cell):
+        return True
+    return cell.lower() in MISSING or ungrouped(cell) != cell
 
 
 def is_message(cells: list[str], width: int, labels: Collection[str], spaced: bool) -> bool:

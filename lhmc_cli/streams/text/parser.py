@@ -190,9 +190,6 @@ class _Parser:
         self._keep(list(map(self._compact, columns)), lines)
         return True
 
-    def _cell(self, cell: str) -> str:
-        return with_point(cell) if self.dialect.decimal_comma else cell
-
     def _compact(self, column: Column) -> Column:
         """Many distinct cells that are all numbers are better held as floats."""
         if isinstance(column, Coded) and len(column.labels) > 1000:
@@ -222,9 +219,7 @@ class _Parser:
                     rows.append(cells if len(cells) == self.width else self._refit(cells))
                     numbers.append(self.line)
         if rows:
-            columns = (
-                coded([self._cell(cell) for cell in cells]) for cells in zip(*rows, strict=True)
-            )
+            columns = (coded(dialect.plain(list(cells))) for cells in zip(*rows, strict=True))
             self._keep([self._compact(column) for column in columns], np.array(numbers))
 
     def _is_message(self, cells: list[str]) -> bool:

@@ -1,0 +1,221 @@
+"""Keeping the numbers of a log whole.
+
+A mask ends a number at the first character that Python would not read. So 1,157.29 and 7,2852 and
+1.5×10^-3 are each several numbers in it. Where the text proves that they are one, this module
+rewrites them as one. Where it leaves that open, the module refuses or warns.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lhmc_cli import feedback
+from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.logs.masks import NUMBER, Text, merged
+from lhmc_cli.streams.logs.matcher import KEY, VALUE, Pattern
+from lhmc_cli.streams.logs.records import Record, is_measured, phrases
+from lhmc_cli.streams.source import Source
+
+# In masks: numbers with one mark between each two, but not in brackets, in a name or on a clock.
+_BEFORE, _AFTER = r"(?<![\w,(\[/])(?<!0:)", r"(?![\d,_]?0|[)\]_]|\.[^\W\d])"
+_GROUPS = re.compile(rf"{_BEFORE}0([,'\u2019_\u2009\u202f])0(?:\1[0])*+{_AFTER}")
+_SPACED_GROUPS = re.compile(r"(?<=[=:]) ?0( )0(?: 0)*+(?![,:/]0)")
+_POWER_MASK = re.compile(r"0 ?[×x*·] ?0(?:\^|\*\*)|0\*\^")
+# In the text itself:
+_POWER = re.compile(
+    r"(?<=[\d.])(?: ?[×x*·] ?10(?:\^|\*\*)|\*\^)(?:[({]([-+]?\d+)[)}]|([-+]?\d+)(?!\.?\d))"
+)
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_POINT_GROUPS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}(?:\.\d{3})+(?=,\d+(?![\d.]))")
+# What may go on from a number, or lead up to it, just outside the text that a pattern matches.
+_GOES_ON = re.compile(r"(?:[,'\u2019_:/^\u2009\u202f]|[xXqQpP][-+]?)0")
+_LEADS_UP = re.compile(r"0[,'\u2019_:/^\u2009\u202f]\Z")
+_UNIT = re.compile(r"[^\W\d_]*")
+_SAMPLE = 1000  # lines that show what a place holds
+_MOST_MASKS = 200  # that are examined for one pattern
+
+
+class _Run(NamedTuple):
+    """``length`` numbers from ``place`` in these lines, with one mark between each two."""
+
+    rows: np.ndarray
+    place: int
+    length: int
+
+    def cells(self, text: Text, k: int) -> np.ndarray:
+        return text.spelled(self.rows, self.place + k)
+
+    def example(self, text: Text, mark: str) -> str:
+        first = self._replace(rows=self.rows[:1])
+        return mark.join(first.cells(text, k)[0].decode() for k in range(self.length))
+
+
+def may_be_cut(text: Text) -> bool:
+    """Return whether a line with words in it has numbers that may be the pieces of one."""
+    worded = (mask for mask in text.masks if re.search(r"[^\W\d]", mask))
+    forms = (_GROUPS, _SPACED_GROUPS, _POWER_MASK)
+    return any(form.search(mask) for mask in worded for form in forms)
+
+
+def with_points(text: str) -> str:
+    """Rewrite a text that has decimal commas, so that 1.157,29 becomes 1157.29."""
+    text = _POINT_GROUPS.sub(lambda match: match[0].replace(".", ""), text)
+    return _DECIMAL_COMMA.sub(".", text)
+
+
+def mended(source: Source, text: Text, patterns: Sequence[str] = ()) -> Text:
+    """Return the text with thousands separators removed, and with ×10^n written as an exponent.
+
+    What the user's ``patterns`` spell out stays as it is. So does a text with nothing to mend.
+    """
+    spelled_out = "\n".join(patterns)
+    if any(map(_POWER_MASK.search, text.masks)) and not re.search(r"[*0}](\^|\*\*)", spelled_out):
+        written = text.lines(0, len(text))[:-1]
+        text = Text(_POWER.sub(lambda match: f"e{match[1] or match[2]}", written))
+    separators = []
+    for (_, mark), runs in _runs(text).items():
+        if not re.search(rf"\}}{re.escape(mark)}\{{", spelled_out) and _are_thousands(
+            source, text, runs, mark
+        ):
+            example = runs[0].example(text, mark)
+            feedback.note(f"{source}: read numbers such as {example} as grouped in thousands")
+            separators += [(run.rows, run.place + k) for run in runs for k in range(run.length - 1)]
+    return text.without_gaps(separators) if separators else text
+
+
+def _runs(text: Text) -> dict[tuple[str, str], list[_Run]]:
+    """Return the runs of numbers under the words before them and the mark between them."""
+    runs: dict[tuple[str, str], list[_Run]] = {}
+    for number, mask in enumerate(text.masks):
+        for match in (*_GROUPS.finditer(mask), *_SPACED_GROUPS.finditer(mask)):
+            before = mask[: match.start()]
+            name = (phrases(before.replace(NUMBER, ";")) or [""])[-1]
+            run = _Run(text.rows_of([number]), before.count(NUMBER), match[0].count(NUMBER))
+            runs.setdefault((name, match[1]), []).append(run)
+    return runs
+
+
+def _fits_groups(text: Text, run: _Run) -> bool:
+    """Return whether every line has 1 to 3 digits, then groups of 3, and then any decimals."""
+    first = np.char.lstrip(run.cells(text, 0), b"+-")
+    fits = np.char.isdigit(first) & (np.char.str_len(first) <= 3) & ~np.char.startswith(first, b"0")
+    for k in range(1, run.length):
+        if not fits.all():
+            return False
+        cells = run.cells(text, k)
+        digits = np.char.partition(cells, b".")[:, 0] if k == run.length - 1 else cells
+        fits = np.char.isdigit(digits) & (np.char.str_len(digits) == 3)
+    return bool(fits.all())
+
+
+def _counts(text: Text, run: _Run) -> bool:
+    """Return whether the first number rises from each line to the next, as a count does."""
+    steps = np.diff(run.cells(text, 0)[:_SAMPLE].astype(float))
+    return len(steps) > 1 and bool(np.mean(steps > 0) > 0.9)
+
+
+def _are_thousands(source: Source, text: Text, runs: list[_Run], mark: str) -> bool:
+    """Return whether the text proves that this mark separates thousands in all these runs."""
+    if not all(_fits_groups(text, run) for run in runs):
+        return False
+    lasts = np.concatenate([run.cells(text, run.length - 1)[:_SAMPLE] for run in runs])
+    decimals = bool(np.any(np.char.find(lasts, b".") >= 0))
+    padded = bool(np.any(np.char.startswith(lasts, b"0")))
+    if mark == " ":
+        return decimals and padded
+    if mark != ",":
+        return True
+    if decimals:
+        return padded or not any(_counts(text, run) for run in runs)
+    ragged = len({run.length for run in runs}) > 1
+    return source.options.decimal == "point" or ragged or (runs[0].length > 2 and padded)
+
+
+def check_records(source: Source, text: Text, records: Sequence[Record]) -> None:
+    """Refuse, or warn, where a record has two numbers that may be the halves of one."""
+    has_points = any(re.search(r"\d\.\d", text.line(record.rows[0])) for record in records)
+    masks = [np.unique(text.ids[record.rows]) for record in records]
+    wanted = set(merged([np.zeros(0, int), *masks]).tolist())
+    for (_, mark), runs in _runs(text).items():
+        run = max(runs, key=lambda run: len(run.rows) * (text.ids[run.rows[0]] in wanted))
+        if text.ids[run.rows[0]] in wanted and run.length == 2:
+            _check_pair(source, text, run, mark, refusing=not has_points)
+
+
+def _check_pair(source: Source, text: Text, run: _Run, mark: str, refusing: bool) -> None:
+    """Warn if these two numbers may be one; or refuse, if ``refusing`` says that it is likely."""
+    run = run._replace(rows=run.rows[:_SAMPLE])
+    left, right = ([cell.decode() for cell in run.cells(text, k).tolist()] for k in range(2))
+    place = f"{source}, line {run.rows[0] + 1}: '{run.example(text, mark)}'"
+    if mark != ",":
+        varies = is_measured(np.array(right, float)) if _fits_groups(text, run) else False
+        if varies and not _counts(text, run):
+            feedback.warn(
+                f"{place} is read as two numbers; if it is one, remove its thousands separators"
+            )
+        return
+    whole = all(re.fullmatch(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)", cell) for cell in left)
+    fraction = all(re.fullmatch(r"\d+([eEdD][-+]?\d+)?", cell) for cell in right)
+    if source.options.decimal or not (whole and fraction):
+        return
+    advice = "say which with --decimal comma or --decimal point"
+    if refusing and len(right[0]) > 1:
+        raise LhmcError(f"{place} may be one number or two; {advice}")
+    if len(set(right)) > 1:
+        feedback.warn(f"{place} is read as two numbers, but may be one; {advice}")
+
+
+def check_match(source: Source, text: Text, pattern: Pattern, rows: np.ndarray) -> None:
+    """Refuse, or warn, if a number that a pattern takes goes on beyond what it matches."""
+    told: set[str] = set()
+    units = set()
+    for mask_rows, match, group in _outer_fields(text, pattern, rows):
+        mask, (start, end) = match.string, match.span(group)
+        place = mask.count(NUMBER, 0, start)
+        neighbours = []
+        if end == match.end():
+            units.add(_UNIT.match(mask, end)[0])  # type: ignore[index]
+            if following := _GOES_ON.match(mask, end) or re.compile(" 0").match(mask, end):
+                neighbours.append((following[0][:-1], place))
+        if start == match.start() and _LEADS_UP.search(mask, 0, start):
+            neighbours.append((mask[start - 1], place - 1))
+        for mark, first_place in neighbours:
+            if mark not in told:
+                told.add(mark)
+                _check_neighbour(source, text, _Run(mask_rows, first_place, 2), mark, pattern)
+    if len(units) > 1:
+        endings = ", ".join(f"'{unit}'" for unit in sorted(units))
+        feedback.warn(
+            f"{source}: the numbers that '{pattern.text}' takes have different endings, {endings}; "
+            "if those are units, put one of them in the pattern"
+        )
+
+
+def _outer_fields(
+    text: Text, pattern: Pattern, rows: np.ndarray
+) -> Iterator[tuple[np.ndarray, re.Match, int]]:
+    """Yield the lines of each mask, its match, and the group of the first or last field."""
+    ends = {0, len(pattern.fields) - 1}
+    groups = [2 * i + 2 for i in sorted(ends) if pattern.fields[i].kind in (VALUE, KEY)]
+    counts = np.bincount(text.ids[rows])
+    for number in np.argsort(-counts, kind="stable")[:_MOST_MASKS].tolist():
+        if counts[number] and (match := re.search(pattern.expression, text.masks[number])):
+            for group in groups:
+                yield text.rows_of([number]), match, group
+
+
+def _check_neighbour(source: Source, text: Text, run: _Run, mark: str, pattern: Pattern) -> None:
+    """Check two numbers with a mark between them, of which a pattern takes only one."""
+    if mark in ", ":
+        line = text.line(run.rows[0])
+        enclosed = re.search(r"[(\[]\s*" + re.escape(run.example(text, mark)), line)
+        padded = any(re.match(rb"0\d", cell) for cell in run.cells(text, 1)[:_SAMPLE].tolist())
+        if not enclosed:
+            _check_pair(source, text, run, mark, padded or not re.search(r"\d\.\d", line))
+    elif mark != "/" or len(set(run.cells(text, 1)[:_SAMPLE].tolist())) > 1:  # 5/100 is a count
+        feedback.warn(
+            f"{source}, line {run.rows[0] + 1}: '{pattern.text}' takes only a part of "
+            f"'{run.example(text, mark)}'; if that is meant, put the rest in the pattern"
+        )
