@@ -4,6 +4,7 @@ import os
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, fields, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ from lhmc_cli.streams.table import (
     Coded,
     Column,
     Hints,
+    Reprint,
     Table,
     as_real_columns,
+    moved_reprints,
     to_number,
     unique_names,
 )
@@ -103,6 +106,7 @@ def _described(own: Roles) -> dict:
         "source": table.source,
         "columns": list(table.columns),
         "breaks": list(map(int, table.breaks)),
+        "reprints": list(map(list, table.reprints)),
         "flags": list(table.flags),
         "hints": asdict(replace(table.hints, by=(*table.hints.by, *keys), external=external)),
     }
@@ -172,7 +176,9 @@ def _as_read(frame: pd.DataFrame) -> list[Table]:
         )
         breaks = np.searchsorted(rows.index, part["breaks"]).tolist() if part["breaks"] else []
         table = _table(rows, part["source"])
-        tables += [replace(table, hints=hints, breaks=breaks, flags=tuple(part["flags"]))]
+        reprints = moved_reprints(starmap(Reprint, part.get("reprints", [])), rows.index)
+        table = replace(table, hints=hints, breaks=breaks, reprints=reprints)
+        tables.append(replace(table, flags=tuple(part["flags"])))
     return [table for table in tables if len(table)]
 
 

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,6 +119,17 @@ class Hints:
     external: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
+class Reprint(NamedTuple):
+    """A place at which a file prints its settings again: before this row, from this line.
+
+    ``change`` is a line that reads differently than before, or is empty if none does.
+    """
+
+    row: int
+    line: int
+    change: str
+
+
 @dataclass
 class Table:
     """``breaks`` are the rows before which the header came again. ``arrays`` are what a file held
@@ -137,6 +148,7 @@ class Table:
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names of its columns
     # Where a row is, for the columns that do not come from the lines of ``line_of``.
     where_column: Mapping[str, Callable[[int], str]] = field(default_factory=dict)
+    reprints: list[Reprint] = field(default_factory=list)
     # The columns as they were when their loose names were listed, their number, and that list.
     _spellings: tuple = field(default=(None, 0, None), init=False, repr=False, compare=False)
 
@@ -160,6 +172,7 @@ class Table:
             line_of=None if lines is None else lambda row: lines(int(rows[row])),
             breaks=np.searchsorted(rows, self.breaks).tolist(),
             comments=[],
+            reprints=moved_reprints(self.reprints, rows),
             where_column={name: moved(own) for name, own in self.where_column.items()},
         )
 
@@ -295,6 +308,11 @@ class Table:
             np.split(order, np.flatnonzero(np.diff(labels[order])) + 1), key=lambda s: s[0]
         )
         return [_union(starts[stretches], stops[stretches]) for stretches in found]
+
+
+def moved_reprints(reprints: Iterable[Reprint], kept_rows: np.ndarray) -> list[Reprint]:
+    """Return where the reprints stand in a table that keeps only these of its rows."""
+    return [place._replace(row=int(np.searchsorted(kept_rows, place.row))) for place in reprints]
 
 
 def _identities(column: Column, rows: np.ndarray) -> np.ndarray:

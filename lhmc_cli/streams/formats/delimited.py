@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 
 from lhmc_cli import feedback
-from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.logs import digits
+from lhmc_cli.errors import LhmcError, Refused
+from lhmc_cli.streams.logs import digits, reports
 from lhmc_cli.streams.logs import read as logs
 from lhmc_cli.streams.logs.guess import Log
 from lhmc_cli.streams.logs.masks import NUMBER, Text
@@ -58,7 +60,7 @@ def read(source: Source) -> Table:
     log = Log(Text(sample), separator)
     in_pieces = _SIGN_APART.search(sample[: 2**16]) or (log.records and digits.may_be_cut(log.text))
     if log.uniform and log.bare and unasked and not (in_pieces or log.has_other_separators):
-        return _with_patterns(parse(source), log)
+        return _as_table(source, log, partial(parse, source))
     text = _whole(source)
     if text != sample:
         log = Log(Text(text), separator)
@@ -69,19 +71,29 @@ def read(source: Source) -> Table:
     if not log.found or (log.uniform and (worded or log.bare) and unasked):
         with suppress(LhmcError) if log.found else nullcontext():  # its other lines fit no table
             with feedback.held() as release:
-                table = parse_lines(source, text.split("\n"))
+                table = _as_table(source, log, partial(parse_lines, source, text.split("\n")))
             if not log.found or not worded or log.is_all_in(table):
                 release()
-                return _with_patterns(table, log)
+                return table
     if source.options.decimal == "comma" and not log.sections.tables:
         log = Log(Text(digits.with_points(text)), None)
     digits.check_records(source, log.text, [record for record in log.records if record.measured])
     return logs.guessed(source, log)
 
 
-def _with_patterns(table: Table, log: Log) -> Table:
-    """Rows with words in them can be stated as patterns too."""
-    if log.separator or not any(isinstance(own, Record) or own.tag for own in log.found):
+def _as_table(source: Source, log: Log, parser: Callable[[], Table]) -> Table:
+    """Read a text as one table. Any lines with words in them are offered as patterns too."""
+    try:
+        table = parser()
+    except Refused:
+        raise
+    except LhmcError as error:
+        rare = [] if log.found or log.separator else log.rare
+        raise reports.with_advice(error, reports.patterns_of(rare)) from None
+    if log.separator:
+        return table
+    reports.tell_rare(source, log, [place.line for place in table.reprints])
+    if not any(isinstance(origin, Record) or origin.tag for origin in log.found):
         return table
     return replace(table, hints=replace(table.hints, patterns=tuple(log.patterns)))
 

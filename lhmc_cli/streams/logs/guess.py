@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from lhmc_cli.streams.logs import records
-from lhmc_cli.streams.logs.labels import Label, labels_of
-from lhmc_cli.streams.logs.masks import FEWEST, NUMBER, Text, tokens
-from lhmc_cli.streams.logs.matcher import as_text
+from lhmc_cli.streams.logs.labels import Label, cycle_length, labels_of
+from lhmc_cli.streams.logs.masks import FEWEST, NUMBER, Text, merged, numbers_masked, tokens
+from lhmc_cli.streams.logs.matcher import Matcher, Pattern, as_text
 from lhmc_cli.streams.logs.records import Record, is_measured, phrases
 from lhmc_cli.streams.logs.sections import Section, Sections
 from lhmc_cli.streams.source import Source
@@ -50,6 +50,18 @@ class Log:
         self.found += [record for record in self.records if record.measured]
 
     @cached_property
+    def rare(self) -> list[Record]:
+        """The worded lines whose numbers vary, but which come too seldom to be read by a guess."""
+        families = records.families(self.text, self.taken)
+        recurring = [
+            family
+            for family in families
+            if len(family.rows) > 1 and phrases(family.mask.replace(NUMBER, ";"))
+        ]
+        candidates = records.records(self.text, recurring[:_LABELLED], [], 2)
+        return [record for record in candidates if not _only_counts(self.text, record)]
+
+    @cached_property
     def strays(self) -> dict[str, list[int]]:
         """A line of each mask that is in no record, under its first token."""
         rows = self.sections.filled[~self.taken[self.sections.filled]][::-1]
@@ -60,14 +72,18 @@ class Log:
         return found
 
     @cached_property
+    def cycling(self) -> list[Record]:
+        """The records of one number that takes its values in turn, and so may be a label."""
+        return [record for record in self.records if _takes_turns(self.text, record)]
+
+    @cached_property
     def labels(self) -> dict[int, list[Label]]:
         """By the id of what they label. What comes once for each count needs none."""
         held = np.zeros(len(self.text), bool)
         for own in self.found:
             held[own.rows] = held[getattr(own, "headers", [])] = True
-        for own in self.records:  # a few numbers that take turns may be a label themselves
-            if len(own.places) == 1 and _repeats(self.text, own):
-                held[own.rows] = False
+        for record in self.cycling:
+            held[record.rows] = False
         counts = [own.rows for own in self.records if _counts(self.text, own)]
         counts += [
             own.rows
@@ -239,18 +255,22 @@ def _counts(text: Text, own: Record) -> bool:
     return any(np.mean(np.diff(_opening(text, own, place)) > 0) > _RISING for place in idle)
 
 
+def _only_counts(text: Text, record: Record) -> bool:
+    """Return whether all the numbers that change in a short record are whole and rising."""
+    columns = (_opening(text, record, place) for place in record.measured)
+    return all(np.all(np.diff(x) >= 0) and np.array_equal(x, x.round()) for x in columns)
+
+
 def _counts_rows(text: Text, own: Section) -> bool:
     return bool(np.mean(np.diff(text.leading(own.rows[:_OPENING])) > 0) > _RISING)
 
 
-def _repeats(text: Text, own: Record) -> bool:
-    values = _opening(text, own, own.places[0])
-    period = len(set(values))
-    return (
-        is_measured(values)
-        and np.array_equal(values[period:], values[:-period])
-        and 2 * period < len(values)
-    )
+def _takes_turns(text: Text, record: Record) -> bool:
+    """Return whether a record has one number, which goes through a cycle as a label does."""
+    if len(record.places) != 1:
+        return False
+    values = _opening(text, record, record.places[0])
+    return is_measured(values) and 0 < 2 * cycle_length(values.tolist()) <= len(values)
 
 
 def _once_each(rows: np.ndarray, counts: np.ndarray) -> bool:
@@ -341,12 +361,36 @@ def _named_apart(offered: list[Proposal], keys: set[str]) -> None:
         own.names = names
 
 
-def _table_pattern(log: Log, own: Section, names: Sequence[str], end: str) -> str:
-    cells, fields = split(log.text.line(own.rows[0]), log.separator), iter(names)
-    parts = [f"{{{next(fields, '')}}}" if number_like(cell) else "{}" for cell in cells]
-    if own.tag:
+def _table_pattern(log: Log, table: Section, names: Sequence[str], end: str) -> str:
+    """Return the pattern of a table's rows. Any marks around a number, as in 0.5), are text."""
+    cells, fields = split(log.text.line(table.rows[0]), log.separator), iter(names)
+    parts = []
+    for cell in cells:
+        field = f"{{{next(fields, '')}}}" if number_like(cell) else "{}"
+        around = numbers_masked(cell)[0].split(NUMBER)
+        dressed = number_like(cell) and len(around) == 2
+        parts.append(field.join(map(as_text, around)) if dressed else field)
+    if table.tag:
         parts[0] = as_text(cells[0])
     return f"^{(log.separator or ' ').join(parts)}{end}$"
+
+
+def _reach(log: Log, label: Label, offered: list[Proposal]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lines of a label, and the lines that it must hold for."""
+    label_lines = (lines.rows for lines in Matcher(log.text).matched(Pattern(label.pattern)))
+    labelled = (
+        proposal.origin.rows
+        for proposal in offered
+        if label.key in (other.key for other in proposal.labels)
+    )
+    return merged([np.array([-1]), *label_lines]), merged([np.zeros(0, int), *labelled])
+
+
+def _interrupts(rows: np.ndarray, label_rows: np.ndarray, labelled_rows: np.ndarray) -> bool:
+    """Return whether one of these lines comes between a label and a line that it holds for."""
+    earlier = np.searchsorted(rows, labelled_rows) - 1
+    label = np.searchsorted(label_rows, labelled_rows) - 1
+    return bool(np.any((earlier >= 0) & (rows[earlier] > label_rows[label])))
 
 
 def proposals(log: Log, chosen: list[Found]) -> list[Proposal]:
@@ -362,9 +406,14 @@ def proposals(log: Log, chosen: list[Found]) -> list[Proposal]:
                 Proposal(record, id(record) in wanted, record.title, record.names, "", own_labels)
             )
     _named_apart(offered, set(labels))
+    reach = {key: _reach(log, label, offered) for key, label in labels.items()}
     for proposal in offered:
         own, mine = proposal.origin, [label.key for label in proposal.labels]
-        end = "".join(f"{{{key}:end}}" for key in labels if key not in mine)
+        end = "".join(
+            f"{{{key}:end}}"
+            for key in labels
+            if key not in mine and not _interrupts(own.rows, *reach[key])
+        )
         above = [label.pattern for label in proposal.labels]
         if isinstance(own, Section):
             proposal.patterns = [*above, _table_pattern(log, own, proposal.names, end)]

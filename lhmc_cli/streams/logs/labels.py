@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,11 @@ _REACH = 24  # lines above its rows, within which a label stands
 _SAMPLE = 300  # stretches of rows
 _EACH = 3  # stretches for each value of a label, at least
 _ALWAYS = 0.95  # the share of the stretches that must have one
+_REPEATED = 12  # values that must repeat earlier ones, to show a cycle of any shape
 _MOST_CELLS = 12  # in a label's line
 _CELL = re.compile(r"[^\s=:,;()\[\]<>{}|\"'#*]+")
 _TAG = re.compile(r"\s*<(/?)([^\W\d][\w.:-]*)>\s*")
+_TAG_WITH_ATTRIBUTES = re.compile(r"\s*<(/?)([^\W\d][\w.:-]*)(?:\s[^<>]*)?(?<!/)>\s*")
 
 
 class Label(NamedTuple):
@@ -27,18 +30,31 @@ class Label(NamedTuple):
     pattern: str
 
 
-def _enclosing(text: Text, rows: np.ndarray) -> Iterator[Label]:
-    """For each level at which the tags about these lines differ, from the inside."""
-    tags = np.flatnonzero(text.each(lambda mask: bool(_TAG.fullmatch(mask))))
-    paths, stack = set(), list[str]()
+def _paths(text: Text, rows: np.ndarray, tag_form: re.Pattern) -> list[tuple[str, ...]]:
+    """Return the tags that enclose each of the first of these lines, from the inside outwards."""
     wanted = set(rows[: _SAMPLE * _REACH].tolist())
-    for i in np.union1d(tags[tags < max(wanted)], list(wanted)).tolist() if len(tags) else ():
+    tags = np.flatnonzero(text.each(lambda mask: bool(tag_form.fullmatch(mask))))
+    paths, stack = [], list[str]()
+    for i in np.union1d(tags[tags < max(wanted)], list(wanted)).tolist():
         if i in wanted:
-            paths.add(tuple(reversed(stack)))
-        elif (tag := _TAG.fullmatch(text.line(i))) and not tag[1]:
+            paths.append(tuple(reversed(stack)))
+        elif (tag := tag_form.fullmatch(text.line(i))) and not tag[1]:
             stack.append(tag[2])
         elif tag and tag[2] in stack:
             del stack[len(stack) - 1 - stack[::-1].index(tag[2]) :]
+    return paths
+
+
+def enclosing_elements(text: Text, rows: np.ndarray) -> list[str]:
+    """Return the path of the XML element around each of the first of these lines, as run/Step."""
+    if not text.mask(rows[0]).lstrip().startswith("<"):
+        return []
+    return ["/".join(reversed(path)) for path in _paths(text, rows, _TAG_WITH_ATTRIBUTES)]
+
+
+def _enclosing(text: Text, rows: np.ndarray) -> Iterator[Label]:
+    """Yield a label for each level at which the tags around these lines differ, from the inside."""
+    paths = set(_paths(text, rows, _TAG))
     for depth, level in enumerate(zip(*sorted(paths), strict=False)):
         if len({path[:depth] for path in paths}) < len(paths) and len(set(level)) > 1:
             key = "_".join(sorted(set(level)))
@@ -53,9 +69,21 @@ def _gapped(line: str) -> Iterator[tuple[tuple[str, str], str]]:
         yield (line[: cell.start()], line[cell.end() :]), cell[0]
 
 
-def _cycles(values: list[str]) -> bool:
-    period = len(set(values))
-    return values[period:] == values[:-period]
+def cycle_length(values: Sequence) -> int:
+    """Return after how many values the same ones come again in the same order, or 0 if never.
+
+    Each value may come once in a cycle. Or it may come several times, as the outer one of two
+    labels does; that needs more evidence, since verdicts of 0 and 1 can fall so by chance.
+    """
+    values, distinct = list(values), len(set(values))
+    if values[distinct:] == values[:-distinct]:
+        return distinct
+    even = len({len(list(run)) for _, run in groupby(values)}) == 1
+    repeated = _REPEATED // 2 if even else _REPEATED
+    for length in range(distinct + 1, min(len(values) // 2, len(values) - repeated) + 1):
+        if values[length] == values[0] and values[length:] == values[:-length]:
+            return length
+    return 0
 
 
 def _above(text: Text, rows: np.ndarray, others: np.ndarray) -> Iterator[Label]:
@@ -80,7 +108,7 @@ def _above(text: Text, rows: np.ndarray, others: np.ndarray) -> Iterator[Label]:
             continue
         numeric = all(to_number(cell) is not None for cell in distinct)
         bare = not phrases(before + after)  # then any message of one word would fit as well
-        if any(map(is_verdict, distinct)) or (numeric and (bare or not _cycles(values))):
+        if any(map(is_verdict, distinct)) or (numeric and (bare or not cycle_length(values))):
             continue
         key = (phrases(before) or phrases(after) or ["label"])[-1]
         kind = "key" if numeric else "|".join(distinct) if bare else "word"

@@ -308,14 +308,19 @@ def _keyed(own: Matched, key: str, lines: np.ndarray, values: Coded) -> Matched:
     return replace(own, columns={key: column, **own.columns}, keys=(key, *own.keys))
 
 
-def matches(matcher: Matcher, patterns: Sequence[Pattern]) -> list[Matched]:
-    """For each set of names. Those with measurements have the keys that hold at their lines."""
+def matches(
+    matcher: Matcher, patterns: Sequence[Pattern], parsed: Sequence[Matched] = ()
+) -> list[Matched]:
+    """Return the lines that fit each set of names. Measurements get the keys that hold there.
+
+    ``parsed`` are lines that were read in another way, and only need their keys.
+    """
     alike: dict[tuple, list[Matched]] = {}
     for pattern in patterns:
         for own in matcher.matched(pattern):
             if len(own.rows):
                 alike.setdefault((frozenset(own.columns), *pattern.ended), []).append(own)
-    found = list(map(_merged, alike.values()))
+    found = [*map(_merged, alike.values()), *parsed]
     keys = dict.fromkeys(key for own in found for key in own.keys)
     histories = {key: _history(found, key) for key in reversed(keys)}
     for key, history in histories.items():

@@ -1,43 +1,27 @@
 """Reading a log by the patterns that the user states, or by those that its lines suggest."""
 
 import re
-import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError, UsageError
-from lhmc_cli.streams.logs import digits, records
+from lhmc_cli.streams.logs import digits, records, reports
 from lhmc_cli.streams.logs.guess import Log, Proposal, numbered, proposals, short
 from lhmc_cli.streams.logs.masks import NUMBER, Text, merged
 from lhmc_cli.streams.logs.matcher import KEY, VALUE, WORD, Matched, Matcher, Pattern, matches
-from lhmc_cli.streams.logs.records import Record
+from lhmc_cli.streams.logs.reports import pasted, with_advice
 from lhmc_cli.streams.logs.sections import Section
+from lhmc_cli.streams.logs.settings import reprints
 from lhmc_cli.streams.logs.steps import Lines, in_step
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Hints, Table, listing
-from lhmc_cli.streams.text.lines import is_comment
+from lhmc_cli.streams.table import Hints, Reprint, Table
 from lhmc_cli.streams.text.parser import drop_cut_line
 
-_OFFERED = 8  # patterns in a refusal
 _TOLD = 50  # patterns whose near misses are looked for
 _SPELLED_SIGN = re.compile(r"(?<=[ }=])[-+] ?(?=\{[^{}:]+\})")
-_OF_SOLVER = re.compile(
-    r"(?i)flop|\b(m?s|secs?|seconds|time|took|iter\w*|resid\w*|solver|cg|[mg]b)\b"
-)
-
-
-def pasted(patterns: Iterable[str]) -> str:
-    return " ".join(f"--match {shlex.quote(own)}" for own in patterns)
-
-
-def with_advice(error: LhmcError, patterns: Sequence[str]) -> LhmcError:
-    """A refusal of a log, with the patterns from which to state its layout."""
-    if not patterns or "--match" in str(error):
-        return error
-    return type(error)(f"{error}; or state the layout, from {pasted(patterns[:_OFFERED])}")
 
 
 def _lines(source: Source, text: Text, found: Matched, title: str, stated: bool) -> Lines:
@@ -103,20 +87,31 @@ def stated(source: Source, text: Text) -> Table:
     ]
     counts = [own for own in parts if list(own.table.columns) == [*own.table.hints.by, own.counter]]
     chosen = [own for own in parts if not any(own is other for other in counts)] or parts
+    keys = {key for lines in found for key in lines.keys}
+    if unused := keys - {name for lines in parts for name in lines.table.columns}:
+        feedback.warn(
+            f"{source}: the key {min(unused)} tells nothing apart, since measurements come where "
+            "it has no value; remove the lines before the first that sets it"
+        )
+    chosen = _with_reprints(text, chosen, taken)
     return _as_one(in_step(chosen, parts), source.options.match)
 
 
-def _tell(source: Source, log: Log, chosen: Sequence[Section | Record], parts: list[Lines]) -> None:
-    used = sum(len(own.rows) + len(getattr(own, "headers", ())) for own in chosen)
-    lines = log.sections.filled
-    if (skipped := int(np.sum(~log.text.each(is_comment)[lines])) - used) > 0:
-        feedback.note(f"{source}: skipped {feedback.counted(skipped, 'line')} of other text")
-    if idle := [f"'{short(own.title)}'" for own in log.records if not own.measured]:
-        feedback.note(f"{source}: the numbers in {listing(idle, 3)} only count, or never change")
-    if source.options.table is None and (len(chosen) > 1 or isinstance(chosen[0], Record)):
-        titles = sorted((own.title for own in parts), key=lambda own: bool(_OF_SOLVER.search(own)))
-        shown = listing([f"'{short(own)}'" for own in titles], 6)
-        feedback.note(f"{source} is a log; read {shown}; --table picks by any of the words")
+def _with_reprints(text: Text, parts: list[Lines], measured: np.ndarray) -> list[Lines]:
+    """Return the records with the places at which the log prints its settings again.
+
+    ``measured`` marks the lines that hold measurements or labels, and so are no settings.
+    """
+    rows, others = merged(lines.rows for lines in parts), np.flatnonzero(~measured)
+    places = reprints(text, others, np.searchsorted(rows, others), len(rows))
+    result = []
+    for lines in parts:
+        within = [
+            Reprint(int(np.searchsorted(lines.rows, place.line)), place.line + 1, place.change)
+            for place in places
+        ]
+        result.append(replace(lines, table=replace(lines.table, reprints=within)))
+    return result
 
 
 def _read(source: Source, log: Log, own: Proposal, found: Matched | None, alone: bool) -> Lines:
@@ -144,9 +139,47 @@ def _read(source: Source, log: Log, own: Proposal, found: Matched | None, alone:
     )
 
 
+def _matches(source: Source, log: Log, offered: list[Proposal]) -> dict[frozenset, Matched]:
+    """Return the lines of each proposal that has patterns, with its keys, under its names.
+
+    A labelled table may have cells that no field of a pattern takes, as 1.50(2) or (0.3,0.1).
+    The parser of tables then reads its rows, and only the keys come from patterns.
+    """
+    matcher = Matcher(log.text)
+    patterns: list[Pattern] = []
+    parsed: list[Matched] = []
+    for proposal in (proposal for proposal in offered if proposal.matched):
+        patterns += map(Pattern, proposal.patterns)
+        if isinstance(section := proposal.origin, Section):
+            fitting = sum(len(lines.rows) for lines in matcher.matched(patterns[-1]))
+            if fitting < np.count_nonzero(section.rows < len(log.text) - 1):
+                table = log.sections.read(source, section, log.sections.damage(section, log.taken))
+                assert table.line_of
+                rows = np.array([table.line_of(row) - 1 for row in range(len(table))])
+                parsed.append(Matched(patterns.pop(), rows, table.columns))
+    return {frozenset(lines.pattern.values): lines for lines in matches(matcher, patterns, parsed)}
+
+
+def _checked(source: Source, log: Log, chosen: list[Proposal], parts: list[Lines]) -> list[Lines]:
+    """Return the records with their stages, and with a flag where they pool unlike lines."""
+    measured = np.zeros(len(log.text), bool)
+    for origin in (*log.found, *log.cycling):
+        measured[origin.rows] = measured[getattr(origin, "headers", [])] = True
+    keys = {label.key for proposal in chosen for label in proposal.labels}
+    checked = []
+    for proposal, lines in zip(chosen, parts, strict=True):
+        if doubt := reports.pooling_doubt(log, proposal, lines, keys):
+            feedback.warn(f"{source}: '{short(lines.title)}': mixed: {doubt}")
+            flagged = replace(lines.table, flags=(*lines.table.flags, "mixed"))
+            lines = replace(lines, table=flagged)
+        checked.append(lines)
+    checked = _with_reprints(log.text, checked, measured)
+    reports.tell_rare(source, log, [place.line for place in checked[0].table.reprints])
+    return checked
+
+
 def _guessed(source: Source, log: Log, offered: list[Proposal]) -> list[Table]:
-    patterns = [Pattern(text) for own in offered for text in own.patterns if own.matched]
-    found = {frozenset(own.pattern.values): own for own in matches(Matcher(log.text), patterns)}
+    found = _matches(source, log, offered)
     wanted = [own for own in offered if own.chosen]
     parts, anchors, chosen, faults, others = [], [], [], [], []
     for own in offered:
@@ -160,18 +193,19 @@ def _guessed(source: Source, log: Log, offered: list[Proposal]) -> list[Table]:
         # A table that never changes is a part of the messages.
         if own.chosen and (lines.measured or len(wanted) == 1):
             parts.append(lines)
-            chosen.append(own.origin)
+            chosen.append(own)
         else:
             others.append((own, lines))
     if not parts:
         raise faults[0][1] if faults else LhmcError(f"{source} has no numbers that vary; check it")
     for own, fault in faults:
         feedback.warn(f"left out '{short(own.title)}': {fault}")
-    _tell(source, log, chosen, parts)
+    reports.tell_what_is_read(source, log, [proposal.origin for proposal in chosen], parts)
+    parts = _checked(source, log, chosen, parts)
     counted = any(own.counter and isinstance(p.origin, Section) for p, own in others)
     if (
         len(chosen) == 1
-        and isinstance(chosen[0], Section)
+        and isinstance(chosen[0].origin, Section)
         and not (parts[0].table.hints.by or counted)
     ):
         return [parts[0].table]

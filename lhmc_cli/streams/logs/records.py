@@ -76,6 +76,14 @@ class Record:
                 break
         return re.sub(r"(\S)\1{3,}", r"\1\1", re.sub(r"#( #){3,}", "# … #", title))
 
+    @property
+    def variants(self) -> list[str]:
+        """The words in which its lines differ, as ACCEPT and REJECT; empty if they all agree."""
+        forms = [[word for word in tokens(form) if word.isalpha()] for form in self.family.forms]
+        common = set.intersection(*map(set, forms))
+        differing = {" ".join(word for word in form if word not in common) for form in forms}
+        return sorted(differing) if len(differing) > 1 else []
+
     @cached_property
     def names(self) -> list[str]:
         return unique_names(_names(self))
@@ -225,6 +233,10 @@ def _with_variants(found: list[Family], tables: list[np.ndarray]) -> list[Family
         after = (
             [own for own in key[key.index(None) + 1 :] if own[0].isalnum()] if None in key else []
         )
+        if after[:1] == [NUMBER]:  # then a counter called no, or a temperature T, is no verdict
+            assigned = key[key.index(None) + 1] == "="
+            words = members.values()
+            verdicts = all(is_verdict(word) and (len(word) > 1 or not assigned) for word in words)
         unnamed = None not in key and not any(own[0].isalpha() for own in key)
         if not verdicts and (after[:1] == [NUMBER] or unnamed):
             continue

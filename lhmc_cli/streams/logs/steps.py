@@ -136,7 +136,29 @@ def _counted(own: Lines, anchors: list[Lines]) -> Lines:
         counter = _STEP if counter in table.columns else counter
         table = replace(table, columns=table.columns | {counter: values})
         break
+    if counter is None and not table.hints.by and (doubt := _pooling_doubt(own, anchors)):
+        feedback.warn(doubt)
+        table = replace(table, flags=(*table.flags, "mixed"))
     return replace(own, table=replace(table, hints=replace(table.hints, counter=counter)))
+
+
+def _pooling_doubt(lines: Lines, anchors: list[Lines]) -> str | None:
+    """Say what is wrong if a record comes once in some steps and a few times in others.
+
+    Its lines are then likely to be printed at different places in the program.
+    """
+    anchor = next((anchor for anchor in anchors if anchor.counter), None)
+    if anchor is None or not lines.measured:
+        return None
+    counts = np.bincount(_steps(lines.rows, anchor.rows) + 1)
+    counts = counts[counts > 0]
+    if np.mean(counts > 1) <= 1 - _REGULAR or np.mean(counts == 1) <= 1 - _REGULAR:
+        return None
+    return (
+        f"{lines.table.source}: '{lines.title}': mixed: it comes 1 to {counts.max()} times for "
+        f"each {anchor.counter}, and all those lines are pooled; if they are different quantities, "
+        "tell them apart by a line above them, as in --match 'begin {part:word}'"
+    )
 
 
 def _joined(group: list[Lines]) -> Table:
@@ -164,6 +186,8 @@ def _without_summaries(table: Table) -> Table:
     if table.hints.counter is None or table.hints.by:
         return table
     again = np.diff(table.floats(table.hints.counter), prepend=np.nan) == 0
+    # A stage may begin with the count at which the last one ended.
+    again[[place.row for place in table.reprints if place.row < len(table)]] = False
     restarts = np.sum(np.diff(table.floats(table.hints.counter)) < 0)
     if not 0 < 4 * again.sum() < len(table) or again.sum() > _FEW * (1 + restarts):
         return table

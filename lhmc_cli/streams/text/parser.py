@@ -14,11 +14,14 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.streams.logs.masks import Text
+from lhmc_cli.streams.logs.settings import reprints
 from lhmc_cli.streams.options import ReadOptions, check_width
 from lhmc_cli.streams.source import CHUNK, Source
 from lhmc_cli.streams.table import (
     Coded,
     Column,
+    Reprint,
     Table,
     coded,
     concatenate,
@@ -35,6 +38,7 @@ from lhmc_cli.streams.text.pairs import with_parts
 HEADER = "#\0"
 SMALL = 2**18  # below this, pandas takes longer to import than it saves
 _RECENT = 2**16  # characters before the last line, to judge its length by
+_MOST_REMARKS = 20_000  # lines among the rows that are searched for settings
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -127,6 +131,7 @@ class _Parser:
         self.messages: list[int] = []
         self.flags: tuple[str, ...] = ()
         self.comments: list[tuple[int, str]] = []
+        self.remarks: list[tuple[int, int, str]] = []  # comments and messages: row, line and text
 
     def add(self, chunk: str) -> None:
         if not chunk.endswith("\n"):
@@ -211,13 +216,15 @@ class _Parser:
                 cells = split(line, dialect.separator)
                 if dialect.header and [cell.casefold() for cell in cells] == dialect.header:
                     self.breaks.append(self.rows + len(rows))
-                elif line.strip() in dialect.preamble:
                     continue
-                elif self._is_message(cells):
+                if line.strip() not in dialect.preamble:
+                    if not self._is_message(cells):
+                        rows.append(cells if len(cells) == self.width else self._refit(cells))
+                        numbers.append(self.line)
+                        continue
                     self.messages.append(self.line)
-                else:
-                    rows.append(cells if len(cells) == self.width else self._refit(cells))
-                    numbers.append(self.line)
+            if len(self.remarks) < _MOST_REMARKS:
+                self.remarks.append((self.rows + len(rows), self.line, line))
         if rows:
             columns = (coded(dialect.plain(list(cells))) for cells in zip(*rows, strict=True))
             self._keep([self._compact(column) for column in columns], np.array(numbers))
@@ -270,7 +277,17 @@ class _Parser:
             self.breaks,
             comments=self.comments,
             flags=self.flags,
+            reprints=self._reprints(),
         )
+
+    def _reprints(self) -> list[Reprint]:
+        """Return the places at which the comments or messages above the rows come again."""
+        if not any(0 < row < self.rows for row, _, _ in self.remarks):
+            return []
+        rows_before, lines, texts = zip(*self.remarks, strict=True)
+        text = Text("\n".join(texts))
+        places = reprints(text, np.arange(len(texts)), np.array(rows_before), self.rows)
+        return [place._replace(line=self.in_file(lines[place.line])) for place in places]
 
     def _recoded(self, name: str) -> str:
         """Text as it was meant. A wrong code page cannot change a number, as those are ASCII."""

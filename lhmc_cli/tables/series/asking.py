@@ -9,7 +9,7 @@ from lhmc_cli.analysis.estimate import METHODS
 from lhmc_cli.analysis.expression import Expression, identifier
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.model import ranges
-from lhmc_cli.streams.logs.read import pasted, with_advice
+from lhmc_cli.streams.logs.reports import pasted, with_advice
 from lhmc_cli.streams.output import Output
 from lhmc_cli.streams.table import Table, to_number
 from lhmc_cli.tables.series.chains import cast, quantities, settled

@@ -21,6 +21,7 @@ from lhmc_cli.tables.series.counters import REPEAT, RUN, Timeline, timeline
 from lhmc_cli.tables.series.decisions import Choices, Roles
 from lhmc_cli.tables.series.files import by_configuration
 from lhmc_cli.tables.series.overlaps import counted_once
+from lhmc_cli.tables.series.reprints import with_joins_told, with_stages
 from lhmc_cli.tables.series.roles import roles
 from lhmc_cli.tables.series.unnamed import named_apart
 from lhmc_cli.tables.where import selected, selected_series
@@ -78,7 +79,7 @@ def cast(tables: list[Table], choices: Choices) -> list[Roles]:
         raise UsageError(f"--axes is for arrays, and {tables[0].source} has columns; leave it out")
     tables = [as_columns(_chosen_arrays(table, choices), choices.axes) for table in tables]
     tables, keys, by = by_file(tables, choices.by)
-    tables = named_apart(tables)
+    tables = with_stages(named_apart(tables), choices)
     choices, of_runs = _with_runs(tables, replace(choices, by=by))
     tables = selected_series(tables, choices.where)
     choices = _with_stems(tables, choices)
@@ -170,7 +171,7 @@ def settled(files: list[Roles]) -> list[Roles]:
         file.tell()
     files = [file for file in files if file.data or not file.table.hints.record] or files
     _check_alike(files)
-    return counted_once(files)
+    return counted_once(list(map(with_joins_told, files)))
 
 
 def quantities(found: list[Roles]) -> list[Quantity]:

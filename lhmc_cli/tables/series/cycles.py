@@ -9,11 +9,12 @@ import numpy as np
 
 from lhmc_cli.analysis.series import lag_products, standardise
 from lhmc_cli.streams.table import Rows, Table
-from lhmc_cli.streams.text.names import means_time
+from lhmc_cli.streams.text.names import is_verdict, means_time
 from lhmc_cli.tables.series.mixtures import MOST, candidates, first_rows
 
 _SLIPS = 0.1  # the share of cycles that may have lost a row
 _FEW_CYCLES = 8
+_REPEATED_VERDICTS = 10  # rows that must follow the first cycle, if there are only two values
 _SHORTEST_CHAIN = 20  # a shorter cycle is no count of steps
 _CERTAIN = 6  # standard errors
 _LONGEST = 1024  # rows in a period that no column shows
@@ -31,6 +32,12 @@ def _period(codes: np.ndarray) -> int:
     by_chance = 1 - np.sum((np.bincount(codes) / len(codes)) ** 2)
     slips = max(np.mean(spacings != period), np.mean(codes[period:] != codes[:-period]) / by_chance)
     return period if slips <= _SLIPS * (len(spacings) >= _FEW_CYCLES) else 0
+
+
+def _may_be_verdicts(name: str, codes: np.ndarray, period: int) -> bool:
+    """Return whether a column of two values is so short that chance could have made its cycle."""
+    short = codes.max() == 1 and len(codes) - period < _REPEATED_VERDICTS
+    return bool(short and (period > 2 or is_verdict(name)))
 
 
 def _ranks(x: np.ndarray) -> np.ndarray:
@@ -63,7 +70,11 @@ def cycling_key(table: Table, free: list[str], numeric: list[str], rows: Rows) -
     """A column that takes its values in turn, unless it counts the steps of chains in turn."""
     sample = first_rows(rows)
     columns = candidates(table, free, rows)
-    periods = {name: period for name, codes in columns.items() if (period := _period(codes))}
+    periods = {
+        name: period
+        for name, codes in columns.items()
+        if (period := _period(codes)) and not _may_be_verdicts(name, codes, period)
+    }
     if not periods:
         return None
     size = len(next(iter(columns.values())))

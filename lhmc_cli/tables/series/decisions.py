@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lhmc_cli import feedback
-from lhmc_cli.streams.logs.read import pasted
+from lhmc_cli.streams.logs.reports import pasted
 from lhmc_cli.streams.table import Rows, Table, listing
 from lhmc_cli.tables.series.counters import counters
 
