@@ -184,3 +184,32 @@ def test_named_numbers_between_separators(mark):
     result = read(lines)
     assert means(result) == pytest.approx({"e": NOISE.mean(), "m": -NOISE.mean()}, abs=1e-5)
     assert set(result.column("n")) == {200}
+    lines[0] = "first " + lines[0]
+    assert list(means(read(lines))) == ["e", "m"]
+
+
+@pytest.mark.parametrize("line", ["E={}, m=0.5", "E={},m=0.5", "E = ({})"])
+def test_thousands_among_other_commas_and_brackets(line):
+    values = SERIES["narrow"]
+    result = read([line.format(grouped(x)) for x in values])
+    assert means(result) == pytest.approx({"E": values.mean()})
+
+
+@pytest.mark.parametrize("cell", ["{} {} {}im", "{}{}{}im", "{} {} i {}", "{} {} I*{}"])
+def test_spellings_of_a_complex_number_in_a_table(cell):
+    cells = (cell.format(f"{1 + x:.5f}", "-" if x < 0 else "+", f"{abs(x):.5f}") for x in NOISE)
+    result = read(["step,z", *(f"{i},{z}" for i, z in enumerate(cells))])
+    assert means(result) == pytest.approx(
+        {"z.re": 1 + NOISE.mean(), "z.im": NOISE.mean()}, abs=1e-5
+    )
+
+
+def test_lines_that_a_sign_splits_in_two_are_flagged():
+    result = read([f"P = {1 + x:.4f} {'-' if x < 0 else '+'} k*{abs(x):.4f}" for x in NOISE])
+    assert all("mixed" in row["flag"] for row in result.rows) and "only in a sign" in result.err
+
+
+def test_the_milliseconds_of_a_time_are_no_measurement():
+    lines = [f"12:00:{i % 60:02},{i * 37 % 1000:03} INFO: E = {x:.5f}" for i, x in enumerate(NOISE)]
+    result = read(lines)
+    assert list(means(result)) == ["E"] and result.rows[0]["flag"] == "ok"

@@ -21,7 +21,8 @@ from lhmc_cli.streams.text.lines import is_comment, number_like, split
 from lhmc_cli.streams.text.parser import parse, parse_lines
 
 _BRACKETS = re.compile(r"\([^()]*\)")
-_SIGN_APART = re.compile(r" ([-+]) +(\d[\d.]*+(?:[eE][-+]?\d+)?) ?\*? ?(?:[ijI]|im)\b")
+_SIZE = r"(\d[\d.]*+(?:[eE][-+]?\d+)?)"
+_SIGN_APART = re.compile(rf" ([-+]) +(?:{_SIZE} ?\*? ?(?:[ijI]|im)\b|[ijI] ?\*? ?{_SIZE})")
 _WIDE = 200  # characters in a line
 _ENOUGH = 20  # lines of a wide table, to tell it from a log
 _EVEN = 0.7  # the share of a table's lines that have one width
@@ -32,12 +33,9 @@ def matches(source: Source) -> bool:
     return True
 
 
-def _whole(source: Source) -> str:
-    """With each complex number in one piece, so that its sign is not taken for a word."""
-    text = source.text(_GROWTH)
-    if _SIGN_APART.search(source.opening):
-        text = _SIGN_APART.sub(r"\1\2i", text)
-    return text
+def _in_one_piece(text: str) -> str:
+    """Return a text with each complex number as 1.5-2i, so that its sign is no word."""
+    return _SIGN_APART.sub(lambda match: f"{match[1]}{match[2] or match[3]}i", text)
 
 
 def stated(source: Source) -> Table:
@@ -49,19 +47,26 @@ def stated(source: Source) -> Table:
 
 
 def read(source: Source) -> Table:
-    lines = source.opening.split("\n")[:-1]
+    """Read a text as one table if a sample shows that it is one, and otherwise as a log."""
+    signs_apart = _SIGN_APART.search(source.opening)
+    lines = (_in_one_piece(source.opening) if signs_apart else source.opening).split("\n")[:-1]
     check_width(
-        source.name, max((len(own.split()) for own in lines if len(own) > _WIDE), default=0)
+        source.name, max((len(line.split()) for line in lines if len(line) > _WIDE), default=0)
     )
     separator, unasked = _separator(lines), source.options.table is None
     if len(source.opening) > _WIDE * len(lines) and separator:
         lines = lines[:_ENOUGH]
     sample = "\n".join([*lines, *source.later_lines(), ""])
     log = Log(Text(sample), separator)
-    in_pieces = _SIGN_APART.search(sample[: 2**16]) or (log.records and digits.may_be_cut(log.text))
-    if log.uniform and log.bare and unasked and not (in_pieces or log.has_other_separators):
+    if separator == "," and digits.has_named_thousands(source, log.text):
+        log, separator = Log(log.text, None), None
+    in_pieces = signs_apart or (log.records and digits.may_be_cut(log.text))
+    plain = log.uniform and log.bare and unasked and not in_pieces
+    if plain and _parses_alike(source, log, sample):
         return _as_table(source, log, partial(parse, source))
-    text = _whole(source)
+    text = source.text(_GROWTH)
+    if signs_apart:
+        text = _in_one_piece(text)
     if text != sample:
         log = Log(Text(text), separator)
     if not separator and (mended := digits.mended(source, log.text)) is not log.text:
@@ -79,6 +84,18 @@ def read(source: Source) -> Table:
         log = Log(Text(digits.with_points(text)), None)
     digits.check_records(source, log.text, [record for record in log.records if record.measured])
     return logs.guessed(source, log)
+
+
+def _parses_alike(source: Source, log: Log, sample: str) -> bool:
+    """Return whether the parser of tables finds the rows and numbers that a sample's records have.
+
+    It may not, if it takes a bar or a comma between the words for the separator of cells.
+    """
+    if not log.has_other_separators:
+        return True
+    with suppress(LhmcError), feedback.held():
+        return log.is_all_in(parse_lines(source, sample.split("\n")))
+    return False
 
 
 def _as_table(source: Source, log: Log, parser: Callable[[], Table]) -> Table:

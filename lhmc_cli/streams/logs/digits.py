@@ -18,10 +18,11 @@ from lhmc_cli.streams.logs.matcher import KEY, VALUE, Pattern
 from lhmc_cli.streams.logs.records import Record, is_measured, phrases
 from lhmc_cli.streams.source import Source
 
-# In masks: numbers with one mark between each two, but not in brackets, in a name or on a clock.
-_BEFORE, _AFTER = r"(?<![\w,(\[/])(?<!0:)", r"(?![\d,_]?0|[)\]_]|\.[^\W\d])"
+# In masks: numbers with one mark between each two, but not in a name or on a clock.
+_BEFORE, _AFTER = r"(?<![\w,/])(?<!0:)", r"(?![,_]?0|_|\.[^\W\d])"
 _GROUPS = re.compile(rf"{_BEFORE}0([,'\u2019_\u2009\u202f])0(?:\1[0])*+{_AFTER}")
 _SPACED_GROUPS = re.compile(r"(?<=[=:]) ?0( )0(?: 0)*+(?![,:/]0)")
+_ASSIGNED_PAIR = re.compile(r"[^\W\d] ?[=:] ?0,0")
 _POWER_MASK = re.compile(r"0 ?[×x*·] ?0(?:\^|\*\*)|0\*\^")
 # In the text itself:
 _POWER = re.compile(
@@ -47,6 +48,11 @@ class _Run(NamedTuple):
     def cells(self, text: Text, k: int) -> np.ndarray:
         return text.spelled(self.rows, self.place + k)
 
+    def is_enclosed(self, text: Text) -> bool:
+        """Return whether it begins just inside a bracket, as a pair or a list does."""
+        before = text.mask(self.rows[0]).split(NUMBER)[self.place]
+        return before.rstrip().endswith(("(", "[", "{"))
+
     def example(self, text: Text, mark: str) -> str:
         first = self._replace(rows=self.rows[:1])
         return mark.join(first.cells(text, k)[0].decode() for k in range(self.length))
@@ -57,6 +63,16 @@ def may_be_cut(text: Text) -> bool:
     worded = (mask for mask in text.masks if re.search(r"[^\W\d]", mask))
     forms = (_GROUPS, _SPACED_GROUPS, _POWER_MASK)
     return any(form.search(mask) for mask in worded for form in forms)
+
+
+def has_named_thousands(source: Source, text: Text) -> bool:
+    """Return whether a comma in what looks like CSV groups the thousands of E=1,157.29."""
+    if not any(map(_ASSIGNED_PAIR.search, text.masks)):
+        return False
+    return any(
+        name and mark == "," and _are_thousands(source, text, runs, mark)
+        for (name, mark), runs in _runs(text).items()
+    )
 
 
 def with_points(text: str) -> str:
@@ -129,6 +145,8 @@ def _are_thousands(source: Source, text: Text, runs: list[_Run], mark: str) -> b
         return True
     if decimals:
         return padded or not any(_counts(text, run) for run in runs)
+    if any(run.is_enclosed(text) for run in runs):
+        return False
     ragged = len({run.length for run in runs}) > 1
     return source.options.decimal == "point" or ragged or (runs[0].length > 2 and padded)
 
@@ -158,7 +176,7 @@ def _check_pair(source: Source, text: Text, run: _Run, mark: str, refusing: bool
         return
     whole = all(re.fullmatch(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)", cell) for cell in left)
     fraction = all(re.fullmatch(r"\d+([eEdD][-+]?\d+)?", cell) for cell in right)
-    if source.options.decimal or not (whole and fraction):
+    if source.options.decimal or not (whole and fraction) or run.is_enclosed(text):
         return
     advice = "say which with --decimal comma or --decimal point"
     if refusing and len(right[0]) > 1:
@@ -210,10 +228,8 @@ def _check_neighbour(source: Source, text: Text, run: _Run, mark: str, pattern: 
     """Check two numbers with a mark between them, of which a pattern takes only one."""
     if mark in ", ":
         line = text.line(run.rows[0])
-        enclosed = re.search(r"[(\[]\s*" + re.escape(run.example(text, mark)), line)
         padded = any(re.match(rb"0\d", cell) for cell in run.cells(text, 1)[:_SAMPLE].tolist())
-        if not enclosed:
-            _check_pair(source, text, run, mark, padded or not re.search(r"\d\.\d", line))
+        _check_pair(source, text, run, mark, padded or not re.search(r"\d\.\d", line))
     elif mark != "/" or len(set(run.cells(text, 1)[:_SAMPLE].tolist())) > 1:  # 5/100 is a count
         feedback.warn(
             f"{source}, line {run.rows[0] + 1}: '{pattern.text}' takes only a part of "

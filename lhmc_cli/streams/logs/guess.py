@@ -72,6 +72,11 @@ class Log:
         return found
 
     @cached_property
+    def unsigned_titles(self) -> Counter[str]:
+        """How many records have each title, if a minus sign that stands alone counts as a plus."""
+        return Counter(title.replace(" - ", " + ") for title in {r.title for r in self.records})
+
+    @cached_property
     def cycling(self) -> list[Record]:
         """The records of one number that takes its values in turn, and so may be a label."""
         return [record for record in self.records if _takes_turns(self.text, record)]
@@ -120,6 +125,8 @@ class Log:
         """Whether a table would have its measurements, and any count that starts again."""
         mask = self.text.mask(own.rows[0])
         if not self.separator and own.family.mask != mask:
+            return False
+        if "0:0:0,0" in mask:  # a table's parser would take the comma of this time for a separator
             return False
         holders = [cell for cell in cells for _ in range(cell.count(NUMBER))]
         falling = _restarting(self.text, own)
@@ -220,8 +227,12 @@ class Log:
 
 
 def _has_numbers(table: Table, origins: list[Found]) -> bool:
-    """Return whether a table has a column of numbers for each measurement in these records."""
+    """Return whether a table has a column for each measurement of these records, and no header
+    that holds one.
+    """
     wanted = max(len(origin.measured) if isinstance(origin, Record) else 0 for origin in origins)
+    if any(re.search(r"\d\.\d", name) for name in table.columns):
+        return False
     return sum(map(table.is_numeric, table.columns)) >= wanted
 
 

@@ -168,7 +168,7 @@ def _checked(source: Source, log: Log, chosen: list[Proposal], parts: list[Lines
     keys = {label.key for proposal in chosen for label in proposal.labels}
     checked = []
     for proposal, lines in zip(chosen, parts, strict=True):
-        if doubt := reports.pooling_doubt(log, proposal, lines, keys):
+        if doubt := reports.grouping_doubt(log, proposal, lines, keys):
             feedback.warn(f"{source}: '{short(lines.title)}': mixed: {doubt}")
             flagged = replace(lines.table, flags=(*lines.table.flags, "mixed"))
             lines = replace(lines, table=flagged)

@@ -279,6 +279,8 @@ def _record(text: Text, family: Family) -> Record:
         cells = text.spelled(sample, slot)
         same = bool(np.all(cells == cells[0])) and not _varies(text, family.plain, slot)
         column = Table("", {"x": text.column(sample, slot)})
+        if place - 1 in clocks and pieces[place] == "," and _are_milliseconds(cells):
+            clocks.add(place)
         if place in clocks or not column.is_numeric("x") or (same and place in in_words):
             words[-1] += (cells[0].decode() if same else "") + after
             fixed[place] = cells[0].decode() if same and place not in clocks else "{}"
@@ -291,6 +293,11 @@ def _record(text: Text, family: Family) -> Record:
         if is_measured(values) or (np.ptp(values) == 0 and not same):
             measured.append(place)
     return Record(family, places, words, measured, fixed)
+
+
+def _are_milliseconds(cells: np.ndarray) -> bool:
+    """Return whether these numbers can be the end of a time such as 12:00:08,296."""
+    return bool(np.all(np.char.isdigit(cells) & (np.char.str_len(cells) == 3)))
 
 
 def _varies(text: Text, rows: np.ndarray, place: int) -> bool:

@@ -89,12 +89,17 @@ def tell_rare(source: Source, log: Log, reprinted: Iterable[int] = ()) -> None:
         )
 
 
-def pooling_doubt(log: Log, proposal: Proposal, lines: Lines, keys: set[str]) -> str | None:
-    """Say what is wrong if lines are pooled although something in the log tells them apart.
+def grouping_doubt(log: Log, proposal: Proposal, lines: Lines, keys: set[str]) -> str | None:
+    """Say what is wrong if unlike lines are pooled, or if a sign splits one series in two.
 
     ``keys`` are the names of the labels that the whole log is read with.
     """
     table = lines.table
+    if log.unsigned_titles[lines.title.replace(" - ", " + ")] > 1:
+        return (
+            "other lines differ from these only in a sign, and are read as another series; "
+            "remove what stands between that sign and its number"
+        )
     for label in proposal.labels:
         if label.key not in table.columns:
             return (

@@ -40,12 +40,17 @@ def real_and_imaginary(text: str) -> tuple[str, str] | None:
     return (match[1], match[2]) if match else None
 
 
+def _complex_cell(text: str) -> tuple[str, str] | None:
+    """Return the parts of a complex number, which Julia ends in im."""
+    return real_and_imaginary(text.removesuffix("m"))
+
+
 def with_parts(columns: dict[str, Column]) -> dict[str, Column]:
     """Each column of such cells as two. An error goes to the end of the table."""
     found: dict[str, Column] = {}
     errors: dict[str, Column] = {}
     for name, column in columns.items():
-        if parts := _parts(column, real_and_imaginary):
+        if parts := _parts(column, _complex_cell):
             found[f"{name}.re"], found[f"{name}.im"] = parts
         elif error_name(name) not in columns and (parts := _parts(column, value_and_error)):
             found[name], errors[error_name(name)] = parts
