@@ -126,3 +126,13 @@ def test_a_long_scan_says_how_long_it_will_take(monkeypatch):
 
 def test_a_lattice_spacing_is_not_taken_for_the_autocorrelation():
     assert shown(call(f"lhmc-fit {FITS}/ax.csv --model linear --x a"))[1] == "0.943(30)"
+
+
+def test_many_flow_times_keep_their_names_in_a_pipeline():
+    times = np.arange(6, 18) / 10
+    noise = np.random.default_rng(1).normal(size=(200, len(times)))
+    header = ",".join(f"flow:{t:g}" for t in times)
+    np.savetxt("flow.csv", 0.3 / times + 0.01 * noise, delimiter=",", header=header, comments="")
+    Path("means.csv").write_bytes(call("lhmc-acf flow.csv").raw)
+    [row] = call("lhmc-fit means.csv --model a/t").rows
+    assert row["observable"] == "flow" and float(row["value"]) == pytest.approx(0.3, abs=0.001)

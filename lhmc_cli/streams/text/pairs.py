@@ -12,6 +12,7 @@ PLUS_MINUS = re.compile(r"\+/?-|±")
 _SPREAD = re.compile(rf"([-+\u2212]?{_SIZE}) ?(?:{PLUS_MINUS.pattern}) ?({_SIZE})")
 _DRESSED = re.compile(r"(\D*[=: (\[])?[-+]?\d*\.\d+(?:[eEdD][-+]?\d+)?([,;)\] ]\D*)?")
 _FEWEST = 16
+_NAMES = ("observable", "parameter", "model")  # columns in which flow:0.6 is a name
 _COMPLEX = [
     re.compile(rf"\( ?([-+]?{_SIZE}) ?, ?([-+]?{_SIZE}) ?\)"),
     re.compile(rf"\(?([-+]?{_SIZE})\+?([-+]{_SIZE})[ij]\)?"),
@@ -55,7 +56,7 @@ def with_parts(columns: dict[str, Column]) -> dict[str, Column]:
         elif error_name(name) not in columns and (parts := _parts(column, value_and_error)):
             found[name], errors[error_name(name)] = parts
         else:
-            found[name] = _undressed(column)
+            found[name] = column if name in _NAMES else _undressed(column)
     return found | errors
 
 
