@@ -1,4 +1,4 @@
-"""The checkpoints and fields that 97f693d wrote still open, and give the numbers that they gave."""
+"""The checkpoints and fields that were once stored still open, and give the same numbers."""
 
 import shutil
 
@@ -39,3 +39,19 @@ def test_a_checkpoint_goes_on_to_the_recorded_series(name):
 def test_a_stored_field_has_the_values_that_its_run_measured(name, observable, values):
     measured = call(f"lhmc-measure {STORED / name} -o {observable}")
     assert measured.column(observable) == pytest.approx(values, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("stored", "name", "observable", "values", "sweep"),
+    [
+        ("su3.00000010.nersc", "su3.nersc", "plaquette", [0.5683772147056272], 15),
+        ("su3.00000010.ildg", "su3.ildg", "plaquette", [0.5683772147056272], 15),
+        ("phi4.npz", "phi4.npz", "mag", [0.8918323680571418, -0.015528647529336132], 3),
+    ],
+)
+def test_a_field_that_records_its_run_can_be_appended_to(stored, name, observable, values, sweep):
+    shutil.copy(STORED.with_name("with-provenance") / stored, stored)
+    measured = call(f"lhmc-measure {stored} -o {observable}")
+    assert measured.column(observable) == pytest.approx(values, abs=1e-11)
+    appended = call(f"lhmc-simulate --append -n 1 --seed 2 --save-every 1 --save-field {name}")
+    assert appended.column("sweep").tolist() == [sweep] * len(values)
