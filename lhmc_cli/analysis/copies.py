@@ -2,6 +2,9 @@
 
 A stretch is looked for from the first and from the last values of each series. The search takes a
 time that is nearly proportional to the number of values, however many series there are.
+
+A value may stay the same for many rows, as it does while updates are rejected. Each such run of
+equal values is therefore encoded, with its length, as one integer, which is called a word here.
 """
 
 import math
@@ -39,7 +42,7 @@ def _agreeing(left: np.ndarray, right: np.ndarray) -> int:
 
 
 def extended(series: Sequence[np.ndarray], first: int, i: int, second: int, j: int) -> Copy:
-    """Return the longest common stretch that has ``series[first][i]`` at ``series[second][j]``."""
+    """Return the longest common stretch that aligns ``series[first][i]`` with ``[second][j]``."""
     if first > second:
         first, i, second, j = second, j, first, i
     before = _agreeing(series[first][:i][::-1], series[second][:j][::-1])
@@ -52,6 +55,11 @@ def copies(series: Sequence[np.ndarray]) -> set[Copy]:
 
     Only stretches that chance cannot explain are returned. That takes about ten continuous values,
     or about sixty random signs.
+
+    Parameters
+    ----------
+    series
+        One-dimensional arrays of floats, of any lengths. A ``Copy`` names them by their index.
     """
     changes = [np.flatnonzero(np.r_[True, values[1:] != values[:-1]]) for values in series]
     words = [_words(values, at) for values, at in zip(series, changes, strict=True)]
@@ -60,12 +68,12 @@ def copies(series: Sequence[np.ndarray]) -> set[Copy]:
     if bits * len(words[longest]) < _BITS:
         return set()
     width = math.ceil(_BITS / bits)
-    # A series may begin and end while a value stands, so its first and last words are not used.
+    # A series may begin and end in the middle of a run, so its first and last words are not used.
     probes = [
         (number, start)
-        for number, word in enumerate(words)
-        if len(word) >= width + 2
-        for start in {1, len(word) - width - 1}
+        for number, encoded in enumerate(words)
+        if len(encoded) >= width + 2
+        for start in {1, len(encoded) - width - 1}
     ]
     return {
         extended(series, number, int(changes[number][place]), owner, int(changes[owner][start]))
@@ -75,10 +83,10 @@ def copies(series: Sequence[np.ndarray]) -> set[Copy]:
 
 
 def _words(values: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Return an integer for each value and the number of rows for which it stands."""
+    """Return the word of each run of equal values. The runs begin at the rows ``changes``."""
     durations = np.diff(changes, append=len(values)).astype(np.uint64)
-    bits = (values[changes] + 0.0).view(np.uint64)  # which makes −0 into 0
-    return (bits ^ (bits >> np.uint64(32))) + durations * _MULTIPLIER
+    patterns = (values[changes] + 0.0).view(np.uint64)  # adding 0 makes −0 into 0
+    return (patterns ^ (patterns >> np.uint64(32))) + durations * _MULTIPLIER
 
 
 def _bits_per_word(values: np.ndarray, changes: np.ndarray) -> float:
@@ -102,9 +110,9 @@ def _bits_per_word(values: np.ndarray, changes: np.ndarray) -> float:
 def _occurrences(
     words: list[np.ndarray], probes: list[tuple[int, int]], width: int
 ) -> Iterator[tuple[int, int, tuple[int, int]]]:
-    """Yield each series and place that has the same ``width`` values as a probe, with that probe.
+    """Yield each series and place that has the same ``width`` words as a probe, with that probe.
 
-    A probe is the number of a series and a place in it. The hash of each place grows by one value
+    A probe is the number of a series and a place in it. The hash of each place grows by one word
     at a time, and a place is dropped as soon as no probe has its hash.
     """
     if not probes:
@@ -116,11 +124,11 @@ def _occurrences(
     owners: dict[int, list[tuple[int, int]]] = {}
     for probe, total in zip(probes, windows[:, -1].tolist(), strict=True):
         owners.setdefault(total, []).append(probe)
-    for number, word in enumerate(words):
-        places = np.flatnonzero(_among(word[: max(len(word) - width + 1, 0)], prefixes[0]))
-        hashes = word[places]
+    for number, encoded in enumerate(words):
+        places = np.flatnonzero(_among(encoded[: max(len(encoded) - width + 1, 0)], prefixes[0]))
+        hashes = encoded[places]
         for k in range(1, width):
-            hashes = hashes * _MULTIPLIER + word[places + k]
+            hashes = hashes * _MULTIPLIER + encoded[places + k]
             alive = _among(hashes, prefixes[k])
             places, hashes = places[alive], hashes[alive]
         totals, counts = np.unique(hashes, return_counts=True)

@@ -114,7 +114,11 @@ def command(
     ] = None,
     save_every: Annotated[
         o.Text,
-        o.text("--save-every", metavar="K", help="Keep the field of every Kth measurement there."),
+        o.text(
+            "--save-every",
+            metavar="K",
+            help="With --save-field, save the field of every Kth measurement.",
+        ),
     ] = None,
     append: Annotated[
         bool,

@@ -108,6 +108,24 @@ def test_the_same_settings_again_get_a_note_and_bookkeeping_gets_nothing(layout)
         assert "settings" not in read(*staged(layout, lines)).err
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["step size = 0.1", "step size = 0.2"],
+        ["time step = 0.1", "time step = 0.2"],
+        ["beta = 0.44", "beta = 0.440687"],
+        ["J = 0.44", "J = 0.440687", "J = 0.45"],
+    ],
+)
+def test_settings_that_resemble_bookkeeping_or_measurements(settings):
+    assert flags(read(*staged("csv", settings))) == {"mixed"}
+
+
+def test_a_setting_above_the_rows_is_no_header():
+    result = read(["target T = 1", *(f"step {i} E = {x}" for i, x in enumerate(NOISE[0]))])
+    assert [row["observable"] for row in result.rows] == ["col5"]
+
+
 def test_a_scan_of_many_stages():
     lines, _ = staged("records", [f"target T = {1 + k / 10}" for k in range(12)])
     assert "mixed" in flags(read(lines))

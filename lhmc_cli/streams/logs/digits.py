@@ -1,8 +1,9 @@
 """Keeping the numbers of a log whole.
 
-A mask ends a number at the first character that Python would not read. So 1,157.29 and 7,2852 and
-1.5×10^-3 are each several numbers in it. Where the text proves that they are one, this module
-rewrites them as one. Where it leaves that open, the module refuses or warns.
+A log is read through the mask of each line, in which every number is written as 0; see masks.py.
+A number ends at the first character that Python would not read, so 1,157.29 and 7,2852 both have
+the mask 0,0. Where all the lines show that such pieces are one number, this module rewrites them
+as one. Where they leave that open, it refuses or warns. A mark is the character between two pieces.
 """
 
 import re
@@ -18,13 +19,13 @@ from lhmc_cli.streams.logs.matcher import KEY, VALUE, Pattern
 from lhmc_cli.streams.logs.records import Record, is_measured, phrases
 from lhmc_cli.streams.source import Source
 
-# In masks: numbers with one mark between each two, but not in a name or on a clock.
+# For masks: numbers that one mark joins, unless they are part of a name or of a time of day.
 _BEFORE, _AFTER = r"(?<![\w,/])(?<!0:)", r"(?![,_]?0|_|\.[^\W\d])"
 _GROUPS = re.compile(rf"{_BEFORE}0([,'\u2019_\u2009\u202f])0(?:\1[0])*+{_AFTER}")
 _SPACED_GROUPS = re.compile(r"(?<=[=:]) ?0( )0(?: 0)*+(?![,:/]0)")
 _ASSIGNED_PAIR = re.compile(r"[^\W\d] ?[=:] ?0,0")
 _POWER_MASK = re.compile(r"0 ?[×x*·] ?0(?:\^|\*\*)|0\*\^")
-# In the text itself:
+# For the text itself:
 _POWER = re.compile(
     r"(?<=[\d.])(?: ?[×x*·] ?10(?:\^|\*\*)|\*\^)(?:[({]([-+]?\d+)[)}]|([-+]?\d+)(?!\.?\d))"
 )
@@ -34,11 +35,11 @@ _POINT_GROUPS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}(?:\.\d{3})+(?=,\d+(?![\d.])
 _GOES_ON = re.compile(r"(?:[,'\u2019_:/^\u2009\u202f]|[xXqQpP][-+]?)0")
 _LEADS_UP = re.compile(r"0[,'\u2019_:/^\u2009\u202f]\Z")
 _UNIT = re.compile(r"[^\W\d_]*")
-_SAMPLE = 1000  # lines that show what a place holds
+_SAMPLE = 1000  # lines from which a kind of number is judged
 _MOST_MASKS = 200  # that are examined for one pattern
 
 
-class _Run(NamedTuple):
+class _Pieces(NamedTuple):
     """``length`` numbers from ``place`` in these lines, with one mark between each two."""
 
     rows: np.ndarray
@@ -66,12 +67,12 @@ def may_be_cut(text: Text) -> bool:
 
 
 def has_named_thousands(source: Source, text: Text) -> bool:
-    """Return whether a comma in what looks like CSV groups the thousands of E=1,157.29."""
+    """Return whether a text that looks like CSV has numbers such as E=1,157.29."""
     if not any(map(_ASSIGNED_PAIR.search, text.masks)):
         return False
     return any(
-        name and mark == "," and _are_thousands(source, text, runs, mark)
-        for (name, mark), runs in _runs(text).items()
+        name and mark == "," and _are_thousands(source, text, places, mark)
+        for (name, mark), places in _pieces_by_name(text).items()
     )
 
 
@@ -84,71 +85,82 @@ def with_points(text: str) -> str:
 def mended(source: Source, text: Text, patterns: Sequence[str] = ()) -> Text:
     """Return the text with thousands separators removed, and with ×10^n written as an exponent.
 
-    What the user's ``patterns`` spell out stays as it is. So does a text with nothing to mend.
+    A separator or a power that is written in one of the user's ``patterns`` is left as it is.
+    If nothing needs mending, the same object is returned.
     """
     spelled_out = "\n".join(patterns)
     if any(map(_POWER_MASK.search, text.masks)) and not re.search(r"[*0}](\^|\*\*)", spelled_out):
         written = text.lines(0, len(text))[:-1]
         text = Text(_POWER.sub(lambda match: f"e{match[1] or match[2]}", written))
     separators = []
-    for (_, mark), runs in _runs(text).items():
+    for (_, mark), places in _pieces_by_name(text).items():
         if not re.search(rf"\}}{re.escape(mark)}\{{", spelled_out) and _are_thousands(
-            source, text, runs, mark
+            source, text, places, mark
         ):
-            example = runs[0].example(text, mark)
+            example = places[0].example(text, mark)
             feedback.note(f"{source}: read numbers such as {example} as grouped in thousands")
-            separators += [(run.rows, run.place + k) for run in runs for k in range(run.length - 1)]
+            separators += [
+                (pieces.rows, pieces.place + k)
+                for pieces in places
+                for k in range(pieces.length - 1)
+            ]
     return text.without_gaps(separators) if separators else text
 
 
-def _runs(text: Text) -> dict[tuple[str, str], list[_Run]]:
-    """Return the runs of numbers under the words before them and the mark between them."""
-    runs: dict[tuple[str, str], list[_Run]] = {}
+def _pieces_by_name(text: Text) -> dict[tuple[str, str], list[_Pieces]]:
+    """Return all joined numbers, keyed by the words before them and the mark between them."""
+    places: dict[tuple[str, str], list[_Pieces]] = {}
     for number, mask in enumerate(text.masks):
         for match in (*_GROUPS.finditer(mask), *_SPACED_GROUPS.finditer(mask)):
             before = mask[: match.start()]
             name = (phrases(before.replace(NUMBER, ";")) or [""])[-1]
-            run = _Run(text.rows_of([number]), before.count(NUMBER), match[0].count(NUMBER))
-            runs.setdefault((name, match[1]), []).append(run)
-    return runs
+            pieces = _Pieces(text.rows_of([number]), before.count(NUMBER), match[0].count(NUMBER))
+            places.setdefault((name, match[1]), []).append(pieces)
+    return places
 
 
-def _fits_groups(text: Text, run: _Run) -> bool:
+def _fits_groups(text: Text, pieces: _Pieces) -> bool:
     """Return whether every line has 1 to 3 digits, then groups of 3, and then any decimals."""
-    first = np.char.lstrip(run.cells(text, 0), b"+-")
+    first = np.char.lstrip(pieces.cells(text, 0), b"+-")
     fits = np.char.isdigit(first) & (np.char.str_len(first) <= 3) & ~np.char.startswith(first, b"0")
-    for k in range(1, run.length):
+    for k in range(1, pieces.length):
         if not fits.all():
             return False
-        cells = run.cells(text, k)
-        digits = np.char.partition(cells, b".")[:, 0] if k == run.length - 1 else cells
+        cells = pieces.cells(text, k)
+        digits = np.char.partition(cells, b".")[:, 0] if k == pieces.length - 1 else cells
         fits = np.char.isdigit(digits) & (np.char.str_len(digits) == 3)
     return bool(fits.all())
 
 
-def _counts(text: Text, run: _Run) -> bool:
+def _is_counter(text: Text, pieces: _Pieces) -> bool:
     """Return whether the first number rises from each line to the next, as a count does."""
-    steps = np.diff(run.cells(text, 0)[:_SAMPLE].astype(float))
+    steps = np.diff(pieces.cells(text, 0)[:_SAMPLE].astype(float))
     return len(steps) > 1 and bool(np.mean(steps > 0) > 0.9)
 
 
-def _are_thousands(source: Source, text: Text, runs: list[_Run], mark: str) -> bool:
-    """Return whether the text proves that this mark separates thousands in all these runs."""
-    if not all(_fits_groups(text, run) for run in runs):
+def _are_thousands(source: Source, text: Text, places: list[_Pieces], mark: str) -> bool:
+    """Return whether this mark separates thousands in all these places.
+
+    Every line must have groups of three digits. A comma or a blank may also part two numbers that
+    happen to look so, and therefore needs further evidence.
+    """
+    if not all(_fits_groups(text, pieces) for pieces in places):
         return False
-    lasts = np.concatenate([run.cells(text, run.length - 1)[:_SAMPLE] for run in runs])
-    decimals = bool(np.any(np.char.find(lasts, b".") >= 0))
-    padded = bool(np.any(np.char.startswith(lasts, b"0")))
-    if mark == " ":
-        return decimals and padded
-    if mark != ",":
+    if mark not in (",", " "):
         return True
-    if decimals:
-        return padded or not any(_counts(text, run) for run in runs)
-    if any(run.is_enclosed(text) for run in runs):
+    last_groups = np.concatenate([p.cells(text, p.length - 1)[:_SAMPLE] for p in places])
+    has_decimals = bool(np.any(np.char.find(last_groups, b".") >= 0))
+    leading_zero = bool(np.any(np.char.startswith(last_groups, b"0")))  # 057.29 cannot stand alone
+    if mark == " ":
+        return has_decimals and leading_zero
+    if has_decimals:  # 1,157.29 is one number, unless the first piece counts the lines
+        return leading_zero or not any(_is_counter(text, pieces) for pieces in places)
+    if any(pieces.is_enclosed(text) for pieces in places):  # (1,157) is a pair
         return False
-    ragged = len({run.length for run in runs}) > 1
-    return source.options.decimal == "point" or ragged or (runs[0].length > 2 and padded)
+    lengths = {pieces.length for pieces in places}
+    if len(lengths) > 1:  # 999,157 on one line and 1,000,157 on another
+        return True
+    return source.options.decimal == "point" or (min(lengths) > 2 and leading_zero)
 
 
 def check_records(source: Source, text: Text, records: Sequence[Record]) -> None:
@@ -156,27 +168,28 @@ def check_records(source: Source, text: Text, records: Sequence[Record]) -> None
     has_points = any(re.search(r"\d\.\d", text.line(record.rows[0])) for record in records)
     masks = [np.unique(text.ids[record.rows]) for record in records]
     wanted = set(merged([np.zeros(0, int), *masks]).tolist())
-    for (_, mark), runs in _runs(text).items():
-        run = max(runs, key=lambda run: len(run.rows) * (text.ids[run.rows[0]] in wanted))
-        if text.ids[run.rows[0]] in wanted and run.length == 2:
-            _check_pair(source, text, run, mark, refusing=not has_points)
+    for (_, mark), places in _pieces_by_name(text).items():
+        in_records = [pieces for pieces in places if text.ids[pieces.rows[0]] in wanted]
+        commonest = max(in_records, key=lambda pieces: len(pieces.rows), default=None)
+        if commonest and commonest.length == 2:
+            _check_pair(source, text, commonest, mark, refusing=not has_points)
 
 
-def _check_pair(source: Source, text: Text, run: _Run, mark: str, refusing: bool) -> None:
-    """Warn if these two numbers may be one; or refuse, if ``refusing`` says that it is likely."""
-    run = run._replace(rows=run.rows[:_SAMPLE])
-    left, right = ([cell.decode() for cell in run.cells(text, k).tolist()] for k in range(2))
-    place = f"{source}, line {run.rows[0] + 1}: '{run.example(text, mark)}'"
+def _check_pair(source: Source, text: Text, pieces: _Pieces, mark: str, refusing: bool) -> None:
+    """Warn if two numbers may be one. A possible decimal comma is refused if ``refusing``."""
+    pieces = pieces._replace(rows=pieces.rows[:_SAMPLE])
+    left, right = ([cell.decode() for cell in pieces.cells(text, k).tolist()] for k in range(2))
+    place = f"{source}, line {pieces.rows[0] + 1}: '{pieces.example(text, mark)}'"
     if mark != ",":
-        varies = is_measured(np.array(right, float)) if _fits_groups(text, run) else False
-        if varies and not _counts(text, run):
+        varies = is_measured(np.array(right, float)) if _fits_groups(text, pieces) else False
+        if varies and not _is_counter(text, pieces):
             feedback.warn(
                 f"{place} is read as two numbers; if it is one, remove its thousands separators"
             )
         return
     whole = all(re.fullmatch(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+)", cell) for cell in left)
     fraction = all(re.fullmatch(r"\d+([eEdD][-+]?\d+)?", cell) for cell in right)
-    if source.options.decimal or not (whole and fraction) or run.is_enclosed(text):
+    if source.options.decimal or not (whole and fraction) or pieces.is_enclosed(text):
         return
     advice = "say which with --decimal comma or --decimal point"
     if refusing and len(right[0]) > 1:
@@ -202,7 +215,7 @@ def check_match(source: Source, text: Text, pattern: Pattern, rows: np.ndarray) 
         for mark, first_place in neighbours:
             if mark not in told:
                 told.add(mark)
-                _check_neighbour(source, text, _Run(mask_rows, first_place, 2), mark, pattern)
+                _check_neighbour(source, text, _Pieces(mask_rows, first_place, 2), mark, pattern)
     if len(units) > 1:
         endings = ", ".join(f"'{unit}'" for unit in sorted(units))
         feedback.warn(
@@ -216,6 +229,7 @@ def _outer_fields(
 ) -> Iterator[tuple[np.ndarray, re.Match, int]]:
     """Yield the lines of each mask, its match, and the group of the first or last field."""
     ends = {0, len(pattern.fields) - 1}
+    # Field i of a pattern has its sign in group 2i + 1, and its digits in group 2i + 2.
     groups = [2 * i + 2 for i in sorted(ends) if pattern.fields[i].kind in (VALUE, KEY)]
     counts = np.bincount(text.ids[rows])
     for number in np.argsort(-counts, kind="stable")[:_MOST_MASKS].tolist():
@@ -224,14 +238,16 @@ def _outer_fields(
                 yield text.rows_of([number]), match, group
 
 
-def _check_neighbour(source: Source, text: Text, run: _Run, mark: str, pattern: Pattern) -> None:
+def _check_neighbour(
+    source: Source, text: Text, pieces: _Pieces, mark: str, pattern: Pattern
+) -> None:
     """Check two numbers with a mark between them, of which a pattern takes only one."""
-    if mark in ", ":
-        line = text.line(run.rows[0])
-        padded = any(re.match(rb"0\d", cell) for cell in run.cells(text, 1)[:_SAMPLE].tolist())
-        _check_pair(source, text, run, mark, padded or not re.search(r"\d\.\d", line))
-    elif mark != "/" or len(set(run.cells(text, 1)[:_SAMPLE].tolist())) > 1:  # 5/100 is a count
+    if mark in (",", " "):
+        line = text.line(pieces.rows[0])
+        padded = any(re.match(rb"0\d", cell) for cell in pieces.cells(text, 1)[:_SAMPLE].tolist())
+        _check_pair(source, text, pieces, mark, padded or not re.search(r"\d\.\d", line))
+    elif mark != "/" or len(set(pieces.cells(text, 1)[:_SAMPLE].tolist())) > 1:  # 5/100 is a count
         feedback.warn(
-            f"{source}, line {run.rows[0] + 1}: '{pattern.text}' takes only a part of "
-            f"'{run.example(text, mark)}'; if that is meant, put the rest in the pattern"
+            f"{source}, line {pieces.rows[0] + 1}: '{pattern.text}' takes only a part of "
+            f"'{pieces.example(text, mark)}'; if that is meant, put the rest in the pattern"
         )

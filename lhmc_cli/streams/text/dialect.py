@@ -223,7 +223,7 @@ def _first_rows(rows: dict[int, list[str]], known: frozenset[str]) -> tuple[int 
     above = [i for i in order[:n] if any(cell.strip("-=_+ ") for cell in rows[i])]
     if len(above) > 1 and are_units(" ".join(rows[above[-1]])):
         above.pop()
-    if above:
+    if above and "=" not in rows[above[-1]]:  # T = 1.5 is a setting, and no header
         cells = rows[above[-1]]
         labelled = len(cells) == width + 1 and cells[0].endswith(":")
         if len(cells) == width or labelled or (len(cells) == width - 1 and 0 not in numeric):

@@ -85,7 +85,7 @@ class SaveName:
         return self.path == STDOUT or is_special(self.path)
 
     def check_ending(self) -> None:
-        """Refuse an ending that promises a format which is not written; warn of an unknown one."""
+        """Refuse an ending that promises a format which is not written; note an unknown one."""
         ending = "." + f"{self.ending}.".split(".")[1].lower()
         if ending in _UNWRITTEN:
             raise UsageError(
@@ -93,7 +93,7 @@ class SaveName:
                 f"and add {', '.join(_COMPRESSIONS)} to compress it"
             )
         if ending not in (*_FORMATS, *_COMPRESSIONS, ".") and not self.is_stream:
-            feedback.warn(f"{self.path} is written as NPZ, whatever its ending says")
+            feedback.note(f"{self.path} is written as NPZ, whatever its ending says")
 
     def check_run(self, run: Run) -> None:
         """Refuse a run whose fields the format cannot hold."""

@@ -2,6 +2,9 @@
 
 Each row must count once, or every error would be too small. Where one file takes over from another,
 the two become one chain.
+
+Each file is given as its ``Roles``: its table, and what each column is. Key columns, such as a time
+slice or a chain's number, divide its rows into series. Only series with equal keys are compared.
 """
 
 from collections.abc import Iterator
@@ -19,7 +22,7 @@ from lhmc_cli.streams.table import Rows, listing, typed
 from lhmc_cli.tables.series.decisions import Roles
 from lhmc_cli.tables.series.files import joined_tables
 
-_SEARCHED_COLUMNS = 3  # that vary; the others are compared only where these agree
+_SEARCHED_COLUMNS = 3  # copies are searched for in this many columns, and then checked in all
 _SHORT_OVERLAP = 64  # rows; a longer one is found by its values alone
 _OPENING = 1000  # rows that show whether a column varies
 
@@ -50,8 +53,10 @@ class _Repeats:
         self.files = files
         self.dropped: dict[int, np.ndarray] = {}  # for a file, which of its rows are copies
         self.originals: dict[int, set[int]] = {}  # for a file, the files that keep those rows
-        self.shared: dict[int, dict[str, int]] = {}  # the columns that alone repeat another file's
-        self.continued: dict[tuple[int, int], set[tuple]] = {}  # the keys of the series that go on
+        # For a file whose rows match another's in some columns only: those columns and that file.
+        self.shared: dict[int, dict[str, int]] = {}
+        # For an earlier and a later file: the keys of the series that the later one continues.
+        self.continued: dict[tuple[int, int], set[tuple]] = {}
 
     def add(self, key: tuple, first: _Series, second: _Series, copy: Copy) -> None:
         """Record a stretch that two series share in one column, after comparing the others."""
@@ -70,7 +75,7 @@ class _Repeats:
             to_its_end = start + copy.length == len(earlier.row_numbers)
             if start > 0 and later_start == 0 and to_its_end and _counts_on(earlier, start, later):
                 self.continued.setdefault((earlier.file, later.file), set()).add(key)
-        # The longer series keeps the rows. As that is one order for all, some copy always stays.
+        # The longer series keeps the rows. The longest of all loses none, so one copy always stays.
         sides.sort(key=lambda side: (-len(side[0].row_numbers), side[0].file))
         (keeper, _), (loser, start) = sides
         dropped = self.dropped.setdefault(loser.file, np.zeros(len(loser.roles.table), bool))
@@ -78,7 +83,7 @@ class _Repeats:
         self.originals.setdefault(loser.file, set()).add(keeper.file)
 
     def trimmed(self, file: int) -> Roles:
-        """Return a file without its copies, and with a flag on columns that alone are copies."""
+        """Return a file without its copies, and with a flag on columns that still repeat."""
         roles = self.files[file]
         source = roles.table.source
         if file in self.dropped:
@@ -88,7 +93,7 @@ class _Repeats:
                 f"with {others}; they count once"
             )
             roles = Roles(roles.table.take(np.flatnonzero(~self.dropped[file])), roles.decisions)
-        elif columns := self.shared.get(file):
+        if columns := self.shared.get(file):
             other = self.files[next(iter(columns.values()))].table.source
             names = ",".join(columns)
             feedback.warn(
@@ -105,7 +110,10 @@ class _Repeats:
 
 
 def _counts_on(earlier: _Series, start: int, later: _Series) -> bool:
-    """Return whether ``later`` begins at the count that ``earlier`` has at ``start``, if any."""
+    """Return whether ``later`` begins at the count that ``earlier`` has at ``start``.
+
+    Series without a counter pass this test.
+    """
     counters = earlier.roles.one("counter"), later.roles.one("counter")
     if counters[0] is None or counters[1] is None:
         return True
@@ -188,7 +196,7 @@ def _short_overlaps(members: list[_Series], values: list[np.ndarray]) -> Iterato
 def _sequences(
     files: dict[int, Roles], continued: dict[tuple[int, int], set[tuple]]
 ) -> Iterator[list[int]]:
-    """Yield each list of files in which every series of one file goes on in the next."""
+    """Yield each list of files in which each file continues every series of the one before."""
     links = {
         (earlier, later)
         for (earlier, later), keys in continued.items()
@@ -204,12 +212,12 @@ def _sequences(
             order = list(TopologicalSorter(before).static_order())
         except CycleError:
             continue
-        if set(pairwise(order)) <= links:  # otherwise two files go on from one, in different ways
+        if set(pairwise(order)) <= links:  # otherwise two files continue one, in different ways
             yield order
 
 
 def _can_join(earlier: Roles, later: Roles, continued_series: int) -> bool:
-    """Return whether two files are laid out alike, and all their series go on."""
+    """Return whether two files are laid out alike, and the later continues every series."""
     layouts = [
         {decision.column: decision.role for decision in roles.decisions}
         for roles in (earlier, later)
