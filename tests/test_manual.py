@@ -46,6 +46,7 @@ def test_the_commands_in_the_docs(path):
         assert (path.parent / link).exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", PAGES, ids=name)
 def test_the_examples_in_the_man_pages(path):
     text = path.read_text()

@@ -37,6 +37,7 @@ def test_the_twelve_cases(name, peer):
     assert sum(bool(one.flags) for one in found) <= 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PLAIN)
 def test_the_error_is_the_size_of_the_scatter(name):
     """The RMS of 250 pulls is good to about 6%, so 0.7 to 1.2 is widened by 3 of those."""
@@ -48,6 +49,7 @@ def test_the_error_is_the_size_of_the_scatter(name):
     assert np.median(mean_errors) == pytest.approx(means.std(), rel=0.18)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", OTHERS)
 def test_the_upper_bound_holds(name):
     """At 95%, 6 of 20 below the truth has a chance of 3e-4."""
@@ -143,6 +145,7 @@ def test_lag_products_against_plain_sums(lengths):
     assert lag_products(chains, 30) == pytest.approx(plain, abs=1e-7)
 
 
+@pytest.mark.long
 def test_C_has_the_divisor_n_and_honest_errors():
     case, t = ar1(0.8, "square"), np.arange(11)
     x = case.draw(20_000, 0)

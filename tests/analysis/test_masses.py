@@ -59,6 +59,7 @@ def test_a_known_covariance_gives_generalised_least_squares():
     assert list(found.errors.values()) == pytest.approx(np.sqrt(V.diagonal()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("samples", "inverted"), [(25, False), (100, True)])
 def test_an_estimated_covariance_gives_right_errors_and_p_values(samples, inverted):
     rng, found = np.random.default_rng(3), []

@@ -190,6 +190,7 @@ def test_a_file_system_without_locks(monkeypatch):
     assert "resuming" in call(f"{SHORT} -n 8 --checkpoint 'a?b #.ckpt'").err
 
 
+@pytest.mark.long
 def test_pilots_that_outlast_the_time_limit_get_done(monkeypatch):
     """Each attempt has time for one block of one pilot run."""
     line = "lhmc-simulate -d 2 -L 8 --m2 -0.6 --lambda 0.45 -z best --seed 1 -n 5"

@@ -45,6 +45,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.long
 def test_an_unreachable_scheduler():
     fails(f"lhmc-simulate -L 8 -m 1 --scheduler tcp://127.0.0.1:{free_port()}", "cannot reach")
 

@@ -26,7 +26,8 @@ def test_without_the_modules_of_unix():
     assert found.raw == run(f"{LINE} {rest}").raw
 
 
-@pytest.mark.parametrize("name", [pytest.param("_rebuild", marks=pytest.mark.long), "_reduce"])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["_rebuild", "_reduce"])
 def test_without_a_private_name_of_numba(name):
     code = f"from numba.core.compiler import CompileResult\ndel CompileResult.{name}"
     found = changed(code, f"{LINE} >/dev/null; {LINE}", NUMBA_CACHE_DIR="cache")

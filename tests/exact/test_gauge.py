@@ -31,8 +31,8 @@ def free(**options):
         (3, "inf", "lex", 1.7, "energy", "1.142"),
         (3, "inf", "lex", 1.7, "flow:2", "3.5182"),
         (3, "inf", "lex", 1.9, "flow:8", "6.3104"),
-        (3, "inf", "even-odd", 1.7, "flow:2", "13.01"),
-        (3, "inf", "parity-first", 1.7, "flow:2", "31.95"),
+        pytest.param(3, "inf", "even-odd", 1.7, "flow:2", "13.01", marks=pytest.mark.long),
+        pytest.param(3, "inf", "parity-first", 1.7, "flow:2", "31.95", marks=pytest.mark.long),
         (4, "inf", "lex", 1.8, "flow:2", "2.08"),
     ],
 )
@@ -51,7 +51,7 @@ def quadratic_form(own, name):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("L", ["4x4", "3x5", "2x3x2"])
+@pytest.mark.parametrize("L", ["4x4", "3x5", pytest.param("2x3x2", marks=pytest.mark.long)])
 def test_the_lags_are_those_of_the_simulated_update(scheme, L):
     own = free(L=L, scheme=scheme, zeta="2/1.3", beta=3)
     order, C = own.theory.layout(own).order(), slow.curl(own.lattice.shape).reshape(-1, own.updates)

@@ -38,6 +38,7 @@ def test_local_lex_is_the_limit_of_finite_lattices(scheme, d, L, m):
         assert limit == pytest.approx(finite, rel=1e-8, abs=1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("observable", ["energy", "corr:3", "mag2", "stag", "mag2+mode:1+phi2"])
 def test_random_is_the_limit_of_finite_lattices(observable):
     limit, finite = both(observable, 2**18, scheme="random", m=0.7, zeta="1.8/1.1")

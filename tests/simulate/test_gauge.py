@@ -114,7 +114,14 @@ def test_the_flow_is_the_slow_one(group):
     assert found[2] == pytest.approx(late["charge:0"], abs=1e-4)
 
 
-@pytest.mark.parametrize("rows", POINTS, ids=lambda rows: "-".join(list(rows[0].values())[:4]))
+def reference_point(rows):
+    """Return the test case for these reference values. SU(3) in d = 4 takes long."""
+    slow_run = (rows[0]["gauge"], rows[0]["d"]) == ("su3", "4")
+    name = "-".join(list(rows[0].values())[:4])
+    return pytest.param(rows, id=name, marks=[pytest.mark.long] if slow_run else [])
+
+
+@pytest.mark.parametrize("rows", list(map(reference_point, POINTS)))
 def test_means_agree_with_other_programs(rows):
     run = make_run(**{name: rows[0][name] for name in ("gauge", "d", "L", "beta")})
     names = ["accept", *(row["observable"] for row in rows)]
@@ -142,7 +149,14 @@ def test_the_exact_plaquette_in_two_dimensions(group, beta, exact):
         assert agrees(simulate(run, n=40000, seed=1, jobs=1)["plaquette"], value)
 
 
-@pytest.mark.parametrize(("group", "generators"), [("u1", 1), ("su2", 3), ("su3", 8)])
+@pytest.mark.parametrize(
+    ("group", "generators"),
+    [
+        ("u1", 1),
+        pytest.param("su2", 3, marks=pytest.mark.long),
+        pytest.param("su3", 8, marks=pytest.mark.long),
+    ],
+)
 def test_weak_coupling_shares_out_the_action(group, generators):
     """Half for each of the (d − 1)(V − 1) modes. Constant ones add under 1%."""
     series = simulate(make_run(gauge=group, beta=1e6, d=3, L=6), "energy", n=500, seed=1)
