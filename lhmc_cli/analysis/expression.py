@@ -131,16 +131,16 @@ def evaluate(node: Node, values: Mapping[str, Any], by: Collection[str]) -> tupl
         return np.asarray(value, float), {node: 1.0} if node in by else {}
     if isinstance(node, _Mean):
         return np.mean(evaluate(node.operand, values, ())[0]), {}
-    return _chained(node, (evaluate(own, values, by) for own in node.operands))
+    return _chained(node, (evaluate(operand, values, by) for operand in node.operands))
 
 
 def nodes_in(node: Node) -> Iterator[Node]:
     """Yield a part of a formula and all the parts within it, from left to right."""
     pending = [node]
     while pending:
-        yield (own := pending.pop())
-        if isinstance(own, Step | _Mean):
-            pending += own.operands[::-1] if isinstance(own, Step) else [own.operand]
+        yield (part := pending.pop())
+        if isinstance(part, Step | _Mean):
+            pending += part.operands[::-1] if isinstance(part, Step) else [part.operand]
 
 
 def _degree(node: Node, names: Collection[str]) -> float:
@@ -149,7 +149,7 @@ def _degree(node: Node, names: Collection[str]) -> float:
         return float(node in names)
     if isinstance(node, _Mean):
         return math.inf if _degree(node.operand, names) else 0
-    degrees = [_degree(own, names) for own in node.operands]
+    degrees = [_degree(operand, names) for operand in node.operands]
     if node.function in (operator.add, operator.sub):
         return max(degrees)
     if node.function is operator.mul or (node.function is operator.truediv and not degrees[1]):
@@ -160,7 +160,7 @@ def _degree(node: Node, names: Collection[str]) -> float:
 def _factors(node: Node) -> list[Node]:
     """What is multiplied to give it, but for divisors."""
     if isinstance(node, Step) and node.function is operator.mul:
-        return [factor for own in node.operands for factor in _factors(own)]
+        return [factor for operand in node.operands for factor in _factors(operand)]
     if isinstance(node, Step) and node.function is operator.truediv:
         return _factors(node.operands[0])
     return [node]
@@ -257,14 +257,14 @@ class Expression:
     def constants(self) -> list[str]:
         """pi; and e if it is only raised to powers, since a + bx + … + e x⁴ means no constant."""
         nodes = list(nodes_in(self.root))
-        powers = [own for own in nodes if _is_exponential(own) and isinstance(own, Step)]
-        bases = [own.operands[0] for own in powers if own.function is np.power]
+        powers = [part for part in nodes if _is_exponential(part) and isinstance(part, Step)]
+        bases = [part.operands[0] for part in powers if part.function is np.power]
         eulers = nodes.count("e") == bases.count("e")
         return [name for name in self.names if name == "pi" or (name == "e" and eulers)]
 
     @property
     def has_means(self) -> bool:
-        return any(isinstance(own, _Mean) for own in nodes_in(self.root))
+        return any(isinstance(part, _Mean) for part in nodes_in(self.root))
 
     def linear_among(self, names: Iterable[str]) -> list[str]:
         """As many of these as it is linear in together, taking the first ones first."""
@@ -277,15 +277,15 @@ class Expression:
     def weights(self, rows: Mapping[str, Any]) -> Iterator[np.ndarray]:
         """What its means are reweighted by: exponentials, and factors whose mean is a divisor."""
         nodes = list(nodes_in(self.root))
-        steps = [own for own in nodes if isinstance(own, Step)]
-        divisors = [own.operands[1] for own in steps if own.function is operator.truediv]
-        norms = [own.operand if isinstance(own, _Mean) else own for own in divisors]
-        for factors in (_factors(own.operand) for own in nodes if isinstance(own, _Mean)):
-            weights = [own for own in factors if _is_exponential(own)]
+        steps = [part for part in nodes if isinstance(part, Step)]
+        divisors = [part.operands[1] for part in steps if part.function is operator.truediv]
+        norms = [part.operand if isinstance(part, _Mean) else part for part in divisors]
+        for factors in (_factors(part.operand) for part in nodes if isinstance(part, _Mean)):
+            weights = [part for part in factors if _is_exponential(part)]
             if not weights and len(factors) > 1:
-                weights = [own for own in norms if own in factors][:1]
+                weights = [part for part in norms if part in factors][:1]
             with np.errstate(all="ignore"):
-                product = math.prod(evaluate(own, rows, ())[0] for own in weights)
+                product = math.prod(evaluate(part, rows, ())[0] for part in weights)
             if np.ndim(product):
                 yield np.asarray(product)
 

@@ -52,6 +52,7 @@ class Candidates:
     """
 
     def __init__(self, joint: JointModel, data: Data) -> None:
+        """Work out each parameter's unit, and the scales on which the data vary."""
         self.joint, self.data = joint, data
         model = joint.model
         abscissas = [name for name in model.formula.names if name in ABSCISSAS]

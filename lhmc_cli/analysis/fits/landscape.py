@@ -65,6 +65,7 @@ class Landscape:
         return np.concatenate(ends), np.concatenate(costs)
 
     def _descend(self, trials: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Take damped Gauss–Newton steps from all trials at once; return their ends and χ²."""
         trials, costs = self._projected(trials)
         damping = np.full(len(trials), _FIRST_DAMPING)
         moving = np.flatnonzero(np.isfinite(costs))

@@ -136,9 +136,9 @@ class _Chooser:
             yield values - 2 * math.pi * turns
         for first, second in self.candidates.like_terms:
             swapped = values.copy()
-            for one, other in zip(first, second, strict=True):
-                swapped[places[one]] = values[places[other]]
-                swapped[places[other]] = values[places[one]]
+            for name, partner in zip(first, second, strict=True):
+                swapped[places[name]] = values[places[partner]]
+                swapped[places[partner]] = values[places[name]]
             yield swapped
 
     def _oddness(self, values: np.ndarray) -> tuple:

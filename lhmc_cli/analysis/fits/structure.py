@@ -142,6 +142,7 @@ class _UnitAnalysis:
         return np.linalg.lstsq(left, -right, rcond=None)[0]
 
     def unit_of(self, node: Node) -> np.ndarray:
+        """Return the unit of a part of the formula, as a vector of powers."""
         if isinstance(node, str) and node in self.parameters:
             return self.axes[self.parameters.index(node)]
         if isinstance(node, str) and node in self.variables:

@@ -200,7 +200,7 @@ def _check_pair(source: Source, text: Text, pieces: _Pieces, mark: str, refusing
 
 def check_match(source: Source, text: Text, pattern: Pattern, rows: np.ndarray) -> None:
     """Refuse, or warn, if a number that a pattern takes goes on beyond what it matches."""
-    told: set[str] = set()
+    checked_marks: set[str] = set()
     units = set()
     for mask_rows, match, group in _outer_fields(text, pattern, rows):
         mask, (start, end) = match.string, match.span(group)
@@ -213,8 +213,8 @@ def check_match(source: Source, text: Text, pattern: Pattern, rows: np.ndarray) 
         if start == match.start() and _LEADS_UP.search(mask, 0, start):
             neighbours.append((mask[start - 1], place - 1))
         for mark, first_place in neighbours:
-            if mark not in told:
-                told.add(mark)
+            if mark not in checked_marks:
+                checked_marks.add(mark)
                 _check_neighbour(source, text, _Pieces(mask_rows, first_place, 2), mark, pattern)
     if len(units) > 1:
         endings = ", ".join(f"'{unit}'" for unit in sorted(units))

@@ -79,8 +79,8 @@ class SavePlan:
     @property
     def size(self) -> float:
         """The bytes of the fields that are to be saved."""
-        each = (run.size * np.dtype(run.theory.dtype).itemsize for run in self.runs)
-        return self.fields_per_run * sum(each)
+        field_sizes = (run.size * np.dtype(run.theory.dtype).itemsize for run in self.runs)
+        return self.fields_per_run * sum(field_sizes)
 
 
 def temporary_folder() -> str:

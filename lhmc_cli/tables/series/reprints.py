@@ -40,12 +40,12 @@ def with_joins_told(roles: Roles) -> Roles:
     advice = f"--where {STAGE}={last} takes the last stage, and --by {STAGE} keeps them apart"
     changed = [place for place in joins if place.change]
     place = (changed or joins)[0]
-    told = f"the settings are printed again at line {place.line}"
+    where = f"the settings are printed again at line {place.line}"
     if not changed:
-        feedback.note(f"{table.source}: {told}, unchanged, and the stages are joined; {advice}")
+        feedback.note(f"{table.source}: {where}, unchanged, and the stages are joined; {advice}")
         return roles
     feedback.warn(
-        f"{table.source}: mixed: {told}, now with '{place.change[:60]}', and the stages are "
+        f"{table.source}: mixed: {where}, now with '{place.change[:60]}', and the stages are "
         f"joined; {advice}"
     )
     return Roles(replace(table, flags=(*table.flags, "mixed")), roles.decisions)

@@ -74,6 +74,7 @@ def resampled_cells(rows: list[Row], analysis: Analysis) -> list[dict]:
 
 
 def _cells(row: Row, analysis: Analysis) -> dict:
+    """Return the estimate, the error and the flags of one quantity or function."""
     item, kind = row.item, analysis.resampling
     analysis.discard.note(row.cuts, row.label)
     try:
