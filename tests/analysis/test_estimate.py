@@ -83,6 +83,7 @@ def test_predictors_against_plain_regression():
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chains", [1, 4])
 def test_false_alarms(chains):
     """At 1%, 18 of 700 has a chance of 3e-4."""

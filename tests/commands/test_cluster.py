@@ -147,6 +147,7 @@ ON_LOOPBACK = {
 }
 
 
+@pytest.mark.long
 def test_spins_on_a_cluster_give_the_local_series():
     from distributed import LocalCluster
 

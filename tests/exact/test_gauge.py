@@ -51,7 +51,9 @@ def quadratic_form(own, name):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("L", ["4x4", "3x5", pytest.param("2x3x2", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "L", ["3x5", *(pytest.param(L, marks=pytest.mark.long) for L in ("4x4", "2x3x2"))]
+)
 def test_the_lags_are_those_of_the_simulated_update(scheme, L):
     own = free(L=L, scheme=scheme, zeta="2/1.3", beta=3)
     order, C = own.theory.layout(own).order(), slow.curl(own.lattice.shape).reshape(-1, own.updates)

@@ -19,6 +19,7 @@ def both(observable, L, lags=8, **options):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zeta", [1.3, "1.6/0.7"])
 @pytest.mark.parametrize(("d", "L"), [(1, 200), (2, 96), (3, 64), (4, 32)])
 def test_even_odd_is_the_limit_of_finite_lattices(d, L, zeta):
@@ -209,6 +210,7 @@ def moment(d, k):
         ) / mp.gamma(k)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("d", [1, 2, 3, 4])
 def test_zone_integrals_at_tiny_mass(d):
     G = [1] + [moment(d, k) for k in (1, 2, 3)]
