@@ -25,6 +25,7 @@ def trial(case, n, repeats):
     return np.sqrt(np.mean((A - case.A) ** 2)) / (case.A + 0.5), np.abs(A - case.A) / errors, found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "peer"), list(zip(TWELVE, PEERS, strict=True)))
 def test_the_twelve_cases(name, peer):
     """An RMS from 16 series passes 1.75 times its true value, and over 5 of 16 lie outside two

@@ -110,6 +110,7 @@ def test_a_prior_leaves_the_search_on():
     assert not result.flags
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "truth", "sigma", "options"),
     [

@@ -92,6 +92,7 @@ def test_bad_input(tool, option, text, words):
     refuses(f"lhmc-{tool} {option} bad.txt", words)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("where", ["--graph g.npz -m 0.4", "--boundary fixed -L 4x5 -m 0"])
 def test_the_whole_pipeline(where):
     """32 pulls, of which a correct program puts one past 4.5 once in 5000 seeds."""
@@ -103,6 +104,7 @@ def test_the_whole_pipeline(where):
     assert len(result.rows) == 16 and np.abs(result.column("pull")).max() < 4.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "where", ["--precision Q.npy", "--boundary open -L 2x3", "--boundary fixed -L 2x3"]
 )

@@ -181,6 +181,7 @@ def test_python_gives_the_commands_table():
     assert found["error"].to_numpy() == pytest.approx(command.column("error"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("pipeline", "words"),
     [

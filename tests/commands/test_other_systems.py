@@ -20,6 +20,7 @@ def changed(code, command, **env):
     return run(command, PYTHONPATH="site", **env)
 
 
+@pytest.mark.long
 def test_without_the_modules_of_unix():
     rest = "| lhmc-acf | lhmc-fit"
     found = changed(WINDOWS, f"python -c 'import lhmc_cli.frames' && {LINE} --checkpoint c {rest}")

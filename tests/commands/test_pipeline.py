@@ -47,7 +47,13 @@ def test_every_format_between_the_stages_gives_the_same():
 @pytest.mark.parametrize("tool", TOOLS)
 def test_help_and_version(tool):
     assert "\n    lhmc-" in run(f"lhmc-{tool} --help").out.partition("Examples:")[2]
-    for command in (f"lhmc-{tool}", f"lhmc {tool}", f"{sys.executable} -m lhmc_cli {tool}"):
+    assert run(f"lhmc {tool} --version").out == f"lhmc {__version__}\n"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("tool", TOOLS)
+def test_each_way_to_start_a_tool_and_to_misuse_it(tool):
+    for command in (f"lhmc-{tool}", f"{sys.executable} -m lhmc_cli {tool}"):
         assert run(f"{command} --version").out == f"lhmc {__version__}\n"
     fails(f"lhmc-{tool} --nonsense", "--nonsense", status=2)
     fails(f"lhmc-{tool}", "stdin is empty")

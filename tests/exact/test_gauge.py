@@ -80,6 +80,7 @@ def test_the_best_zeta_is_a_minimum():
     assert np.argmin([exact.integrated(own, "flow:1") for own in nearby]) == 1
 
 
+@pytest.mark.long
 def test_the_chain_of_tools():
     """Four pulls at 4.5 errors: a false alarm in 40,000 seeds."""
     result = run(

@@ -170,6 +170,7 @@ def test_single_modes_at_tiny_mass(zeta, d):
         agrees("local-lex:2", d, zeta, "mag2", summed_squares(pair_block(zetas, d, 2))[0][0] - 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zeta", ["c", "exp", "1.5"])
 def test_mag4_at_tiny_mass(zeta):
     block = pair_block([zeta_of(zeta, 1) * (1 + mp.mpf("1e-25"))], 1, 2)
@@ -226,6 +227,7 @@ def test_zone_integrals_at_tiny_mass(d):
             agrees(scheme, d, zeta, "phi2", wanted)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zeta", ["c", "exp", "1.5", "c/exp"])
 def test_energy_in_one_dimension_at_tiny_mass(zeta):
     zetas, omega2 = [zeta_of(name, 1) for name in zeta.split("/")], M**2 + 2

@@ -115,8 +115,8 @@ def test_the_flow_is_the_slow_one(group):
 
 
 def reference_point(rows):
-    """Return the test case for these reference values. SU(3) in d = 4 takes long."""
-    slow_run = (rows[0]["gauge"], rows[0]["d"]) == ("su3", "4")
+    """Return the test case for these reference values. SU(N) in d = 4 takes long."""
+    slow_run = rows[0]["gauge"] != "u1" and rows[0]["d"] == "4"
     name = "-".join(list(rows[0].values())[:4])
     return pytest.param(rows, id=name, marks=[pytest.mark.long] if slow_run else [])
 
@@ -131,6 +131,7 @@ def test_means_agree_with_other_programs(rows):
         assert agrees(series[row["observable"]], float(row["value"]), float(row["error"])), row
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("group", "beta", "exact"),
     [

@@ -40,6 +40,7 @@ def test_every_scheme_with_interleaving(scheme):
         assert agrees(estimate(series), float(row[name])), name
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("where", "m2", "lam"),
     [
