@@ -54,8 +54,15 @@ GROUPS = {group.name: group for group in (U1, SU2, SU3, FREE)}
 
 
 def with_third_row(rows: np.ndarray) -> np.ndarray:
-    """SU(3) matrices, from their first two rows."""
-    third = np.cross(rows[..., 0, :], rows[..., 1, :]).conj()
+    """Return SU(3) matrices, from their first two rows.
+
+    This is np.cross on contiguous copies. NumPy 1.26 rounds a complex product of strided arrays in
+    a way that depends on their addresses, and the sweeps would amplify that to another series.
+    """
+    first, second = (rows[..., row, :] for row in range(2))
+    ahead, behind = [1, 2, 0], [2, 0, 1]
+    forward = first.take(ahead, -1) * second.take(behind, -1)
+    third = (forward - first.take(behind, -1) * second.take(ahead, -1)).conj()
     return np.concatenate([rows[..., :2, :], third[..., None, :]], axis=-2)
 
 
@@ -65,7 +72,7 @@ def projected(group: Group, links: np.ndarray) -> np.ndarray:
         return links
     if group is not SU3:
         return links / np.linalg.norm(links, axis=-1, keepdims=True)
-    first, second = np.moveaxis(group.shown(links), -2, 0)[:2]
+    first, second = np.moveaxis(group.shown(links), -2, 0)[:2].copy()  # see with_third_row
     first = first / np.linalg.norm(first, axis=-1, keepdims=True)
     second = second - first * np.sum(first.conj() * second, axis=-1, keepdims=True)
     second /= np.linalg.norm(second, axis=-1, keepdims=True)

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -86,8 +87,10 @@ def test_limits_under_a_cap_on_memory():
 
 @pytest.mark.parametrize("out", ["", "--out series.csv"])
 def test_a_library_that_does_not_fit_in_memory_is_not_a_failure_to_write(out):
-    """NumPy loads within 300 MB, and the compiler does not."""
-    fails(f"ulimit -v 300000; {SERIES} -j 1 {out}", "may use only 307 MB")
+    """The cap leaves 40 MB beside what NumPy takes, and the compiler needs far more."""
+    status = run("python -c 'import numpy; print(open(\"/proc/self/status\").read())'").out
+    cap = int(re.search(r"VmPeak:\s*(\d+)", status)[1]) + 40_000
+    fails(f"ulimit -v {cap}; {SERIES} -j 1 {out}", f"may use only {cap * 1.024e-3:.3g} MB")
     assert not os.listdir()
 
 

@@ -11,6 +11,7 @@ import pytest
 from lhmc_cli.analysis import estimate
 from lhmc_cli.model import make_run
 from lhmc_cli.model.diagonals import SCHEMES
+from lhmc_cli.model.groups import SU3, projected
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.engines.gauge import Engine
 from lhmc_cli.simulate.jobs import Job
@@ -224,3 +225,12 @@ def test_a_run_that_may_stick_says_so():
 )
 def test_what_has_no_meaning_is_refused(options, words):
     refuses(f"lhmc-simulate --gauge su2 --beta 2 -d 3 -L 4 {options}", words)
+
+
+def test_a_hot_start_has_the_same_bits_wherever_its_arrays_lie():
+    numbers = np.random.default_rng(1).standard_normal((24, 4, 18))
+    results, kept = set(), []
+    for size in np.random.default_rng(2).integers(10, 2000, 300):
+        kept = [np.empty(size), *kept[:20]]  # which moves the next arrays about in memory
+        results.add(projected(SU3, numbers.copy()).tobytes())
+    assert len(results) == 1
