@@ -127,8 +127,9 @@ def read(*paths: str | os.PathLike, **options: Any) -> pd.DataFrame:
     named = [own for path in paths for own in (path if isinstance(path, list) else [path])]
     if not named or not all(isinstance(path, str | os.PathLike) for path in named):
         raise LhmcError("read takes the names of files; give data in memory to summary")
-    tables = read_all([os.fspath(path) for path in named], read_options(**reading, series=True))
-    found = cast(once_each(tables), asked.choices())
+    with feedback.collected_warnings() as warnings:
+        tables = read_all([os.fspath(path) for path in named], read_options(**reading, series=True))
+        found = cast(once_each(tables), asked.choices())
     parts = [
         pd.DataFrame({n: _cells(own.table, n, n in own.keys) for n in own.table.columns})
         for own in found
@@ -140,6 +141,7 @@ def read(*paths: str | os.PathLike, **options: Any) -> pd.DataFrame:
         "roles": {row["column"]: row["role"] for own in found for row in own.explained()},
         "parts": list(map(_described, found)),
         "options": {n: own for n in ("columns", *_OF_ROLES) if (own := getattr(asked, n))},
+        "warnings": list(dict.fromkeys(warnings)),
     }
     return frame
 
@@ -219,16 +221,20 @@ def summary(data: Any, **options: Any) -> pd.DataFrame:
         tables = _as_read(data)
     else:
         tables = [_table(data, "the DataFrame")]
-    return _frame(lambda: asked.answer(tables))
+    earlier = data.attrs.get("warnings", []) if isinstance(data, pd.DataFrame) else []
+    return _frame(lambda: asked.answer(tables), earlier)
 
 
-def _frame(compute: Callable[[], Output]) -> pd.DataFrame:
-    """Compute a table. ``attrs["warnings"]`` lists what the command would have warned of."""
+def _frame(compute: Callable[[], Output], earlier: Iterable[str]) -> pd.DataFrame:
+    """Compute a table. ``attrs["warnings"]`` lists what the command would have warned of.
+
+    That includes the ``earlier`` warnings, which were given while its input was read.
+    """
     with feedback.collected_warnings() as warnings:
         output = compute()
         rows = [row for block in output.blocks for row in records(output.names, block)]
     frame = pd.DataFrame(rows, columns=output.names)
-    frame.attrs["warnings"] = list(dict.fromkeys(warnings))
+    frame.attrs["warnings"] = list(dict.fromkeys([*earlier, *warnings]))
     return frame
 
 
@@ -263,12 +269,14 @@ def fit(*data: pd.DataFrame | str | os.PathLike, **options: Any) -> pd.DataFrame
             given[name] = (to_number(str(value)) or 0) if name == "period" else _text(value)
     if not data or not all(isinstance(own, pd.DataFrame | str | os.PathLike) for own in data):
         raise LhmcError("fit takes DataFrames or files; give arrays to lhmc_cli.analysis.fit")
-    tables = []
+    tables, earlier = [], []
     for number, own in enumerate(data, 1):
         if not isinstance(own, pd.DataFrame):
-            tables += read_all([os.fspath(own)], read_options())
+            with feedback.collected_warnings() as warnings:
+                tables += read_all([os.fspath(own)], read_options())
+            earlier += warnings
         elif own.empty:
             raise LhmcError("the DataFrame has no rows or no columns")
         else:
             tables.append(_table(own, "the DataFrame" if len(data) == 1 else f"frame {number}"))
-    return _frame(lambda: fitting.Asked(**given).answer(once_each(tables)))
+    return _frame(lambda: fitting.Asked(**given).answer(once_each(tables)), earlier)

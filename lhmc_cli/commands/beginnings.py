@@ -31,11 +31,16 @@ Start = str | Callable[[Run], Sequence[Origin]]  # as make_jobs takes it
 class Beginning:
     """What is to be simulated, from one of STARTS. The subclasses start from stored fields.
 
-    Attributes:
-        requests: Each run with each of its observables.
-        tables: The tables that listed the runs, which may have their exact A.
-        chains: The number of chains in each run.
-        start_name: The value of --start.
+    Attributes
+    ----------
+    requests
+        Each run with each of its observables.
+    tables
+        The tables that listed the runs, which may have their exact A.
+    chains
+        The number of chains in each run.
+    start_name
+        The value of --start.
     """
 
     requests: list[Request]

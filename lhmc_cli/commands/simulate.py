@@ -49,7 +49,7 @@ _MAX_THREADS = 1024
 
 @dataclass(frozen=True)
 class _Length:
-    """The measurements of each chain: those written, those dropped first, and those to a field."""
+    """The values of -n, --discard and --save-every, which count the measurements of a chain."""
 
     n: int
     discard: int

@@ -13,6 +13,7 @@ import numpy as np
 from lhmc_cli.errors import LhmcError
 
 Rows = slice | np.ndarray
+_RISING = 0.9  # the share of its steps in which a count must rise
 _FORMULA = re.compile(r"'*\s*[-=+@]")
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d*)([-+]\d{3})")
 
@@ -344,6 +345,11 @@ def spans(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
 def listing(items: Sequence[object], most: int = 12) -> str:
     shown = ", ".join(map(str, items[:most]))
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def keeps_rising(values: np.ndarray) -> bool:
+    """Return whether numbers rise in nearly every step, as a count with a few restarts does."""
+    return len(values) > 1 and bool(np.mean(np.diff(values) > 0) > _RISING)
 
 
 def is_padded(cell: str) -> bool:

@@ -136,3 +136,10 @@ def test_many_flow_times_keep_their_names_in_a_pipeline():
     Path("means.csv").write_bytes(call("lhmc-acf flow.csv").raw)
     [row] = call("lhmc-fit means.csv --model a/t").rows
     assert row["observable"] == "flow" and float(row["value"]) == pytest.approx(0.3, abs=0.001)
+
+
+def test_a_correlator_with_errors_in_t_says_that_it_has_one_state():
+    t = np.arange(12)
+    C = np.exp(-0.4 * t) * (1 + 0.01 * np.random.default_rng(1).normal(size=12))
+    pd.DataFrame({"t": t, "t_err": 0.01, "C": C, "C_err": 0.01 * C}).to_csv("C.csv", index=False)
+    assert "the fit has one state" in call("lhmc-fit C.csv --model exp --xerr t_err").err

@@ -206,3 +206,21 @@ def test_lines_that_differ_in_a_verdict_are_said_to_be_one_series():
     lines = [f"dH = {x} {'accepted' if y > 0 else 'rejected'} ok" for x, y in NOISE[:2].T]
     result = read(["a log", *(f"step {i}\n{line}" for i, line in enumerate(lines))])
     assert "'accepted', 'rejected' are one series" in result.err and result.column("n") == [240]
+
+
+def test_a_stage_is_seen_after_very_many_other_messages():
+    values = np.random.default_rng(2).normal(size=25_000).round(4)
+    lines = [text for i, x in enumerate(values) for text in (f"# step {i}", str(x))]
+    lines = ["# beta = 5.7", *lines[:48_000], "# beta = 5.8", *lines[48_000:]]
+    assert read(lines, "--where stage=2").column("n") == [1000]
+
+
+def test_a_stage_can_be_picked_while_no_keys_are_guessed():
+    lines, _ = staged("csv", ["beta = 5.7", "beta = 5.8"])
+    assert read(lines, "--by none --where stage=2").column("n") == [120]
+
+
+def test_stages_that_only_a_later_chain_spans():
+    rows = [f"{i // 120},{i % 120},{x}" for i, x in enumerate(NOISE[0])]
+    result = read(["# beta = 5.7", "chain,step,E", *rows[:180], "# beta = 5.8", *rows[180:]])
+    assert "mixed" in flags(result)

@@ -115,3 +115,9 @@ def test_the_parts_of_one_error_are_flagged_and_a_fit_repeats_that():
     assert np.hypot(*parts.column("mean_err")) == pytest.approx(0.1, rel=0.15)
     Path("parts.csv").write_bytes(parts.raw)
     assert "partial (2)" in call("lhmc-fit parts.csv --model c --by none").err
+
+
+def test_python_keeps_the_warnings_of_the_reader():
+    rows = frames.read(FILES / "onenan.bin", binary="f8")
+    for frame in (rows, frames.summary(rows)):
+        assert any("record 701" in warning for warning in frame.attrs["warnings"])

@@ -213,3 +213,8 @@ def test_the_milliseconds_of_a_time_are_no_measurement():
     lines = [f"12:00:{i % 60:02},{i * 37 % 1000:03} INFO: E = {x:.5f}" for i, x in enumerate(NOISE)]
     result = read(lines)
     assert list(means(result)) == ["E"] and result.rows[0]["flag"] == "ok"
+
+
+def test_cells_that_lose_their_thousands_separators_are_noted():
+    result = read(["size,E", *(f"16 128,{x}" for x in NOISE)])
+    assert "read numbers such as 16 128 as grouped in thousands" in result.err

@@ -105,6 +105,7 @@ def test_a_jackknife_whose_blocks_are_too_short_is_flagged():
         ("--samples bootstrap --derive 'v=var(C[0])'", "without mean, var and sd"),
         ("--samples bootstrap --discard 199", "at least two"),
         ("--samples jackknife b.csv", "--by file"),
+        ("--samples jackknife --explain", "--explain and --samples"),
     ],
 )
 def test_what_resampled_estimates_cannot_give(options, words):

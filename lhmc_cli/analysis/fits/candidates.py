@@ -44,11 +44,16 @@ class Axis(NamedTuple):
 class Candidates:
     """Values to try for each nonlinear parameter of a model on these data.
 
-    Attributes:
-        dimensions: The unit of each parameter, as powers of the data's units.
-        phases: The arguments of periodic functions that have a nonlinear parameter in them.
-        in_phases: The names in those.
-        like_terms: The pairs of terms whose nonlinear parameters could change places.
+    Attributes
+    ----------
+    dimensions
+        The unit of each parameter, as powers of the data's units.
+    phases
+        The arguments of periodic functions that have a nonlinear parameter in them.
+    in_phases
+        The names in those.
+    like_terms
+        The pairs of terms whose nonlinear parameters could change places.
     """
 
     def __init__(self, joint: JointModel, data: Data) -> None:

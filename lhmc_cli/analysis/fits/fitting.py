@@ -229,7 +229,7 @@ def fitted(data: Data, model: Model, known: Known) -> list[Fit]:
         )
 
     def of(curve: int, numbers: np.ndarray) -> dict[str, float]:
-        return {name: float(numbers[own[curve]]) for name, own in joint.places.items()}
+        return {name: float(numbers[places[curve]]) for name, places in joint.places.items()}
 
     return [
         replace(verdict, values=of(k, solution.values), errors=of(k, errors), flags=flags)

@@ -12,13 +12,20 @@ from lhmc_cli.analysis.fits.models import Model
 class JointModel:
     """Each curve has its own copy of every parameter that is not shared.
 
-    Attributes:
-        names: The name of the parameter at each place of the vector.
-        places: For each parameter, the place of its value for each curve.
-        free: The parameters that are not fixed.
-        linear: Those of them in which the model is linear, and which therefore need no start.
-        nonlinear: The other free ones.
-        priors: The user's priors, in the order of ``prior_places``.
+    Attributes
+    ----------
+    names
+        The name of the parameter at each place of the vector.
+    places
+        For each parameter, the place of its value for each curve.
+    free
+        The parameters that are not fixed.
+    linear
+        Those of them in which the model is linear, and which therefore need no start.
+    nonlinear
+        The other free ones.
+    priors
+        The user's priors, in the order of ``prior_places``.
     """
 
     def __init__(self, model: Model, curves: int, known: Known) -> None:

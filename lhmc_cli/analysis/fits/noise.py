@@ -66,7 +66,8 @@ class Noise:
         """Of whatever moves by ``response`` times the weighted residuals: those of the points, and
         then of any priors. ``spare`` is the number of points less that of the parameters they fix.
         """
-        sizes = np.abs(response).max(axis=1, initial=0)  # whose squares may not be floats
+        # Each row is scaled first, since its squares could overflow or underflow.
+        sizes = np.abs(response).max(axis=1, initial=0)
         scaled = response / np.where(sizes > 0, sizes, 1)[:, None]
         by_points, by_priors = np.split(scaled, [len(self.sigma)], axis=1)
         carried = by_points if self.left is None else by_points @ self.left

@@ -86,10 +86,14 @@ def dimensions(
     unit of y. A formula need not obey all that, as 1 + x does not. So each condition is dropped
     if it contradicts those that lie deeper in the formula.
 
-    Args:
-        variables: For each name of a variable, the unit that it has. Several may share one.
+    Parameters
+    ----------
+    variables
+        For each name of a variable, the unit that it has. Several may share one.
 
-    Returns:
+    Returns
+    -------
+    dict
         For each parameter, the powers of those units and of ORDINATE that are not 0.
     """
     units = [*dict.fromkeys(variables.values()), ORDINATE]

@@ -23,11 +23,15 @@ _SETTLED = 1e-7  # errors by which an abscissa or a parameter may still move
 def solve_with_x_errors(joint: JointModel, data: Data, values: np.ndarray) -> tuple[Data, Solution]:
     """Fit from these starting values, allowing for ``data.x_errors``.
 
-    Returns:
+    Returns
+    -------
+    tuple of (Data, Solution)
         The points of the equivalent ordinary fit, and its solution.
 
-    Raises:
-        LhmcError: If the true abscissas do not settle, or a point has no error in either direction.
+    Raises
+    ------
+    LhmcError
+        If the true abscissas do not settle, or a point has no error in either direction.
     """
     sigmas = np.array([error.sigma for error in data.x_errors])
     shifts = np.zeros(sigmas.shape)  # x̂ − x, for each variable and point

@@ -34,7 +34,7 @@ def matches(source: Source) -> bool:
 
 
 def _in_one_piece(text: str) -> str:
-    """Return a text with each complex number as 1.5-2i, so that its sign is no word."""
+    """Return a text with each complex number as 1.5-2i, and no blanks around its sign."""
     return _SIGN_APART.sub(lambda match: f"{match[1]}{match[2] or match[3]}i", text)
 
 

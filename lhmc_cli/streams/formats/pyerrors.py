@@ -40,7 +40,9 @@ def table(source: Source, document: dict) -> Table:
         for part in parts:
             del part["ensemble"]
     if external:
-        caveat = "; with several ensembles every row has them, so count them once" * several
+        caveat = (
+            "; with several ensembles every row has them, so count them once" if several else ""
+        )
         feedback.note(f"{source}: mean_err includes the errors of the inputs in cdata{caveat}")
     hints = Hints(
         counter="config",

@@ -18,6 +18,7 @@ from lhmc_cli.streams.logs.masks import NUMBER, Text, merged
 from lhmc_cli.streams.logs.matcher import KEY, VALUE, Pattern
 from lhmc_cli.streams.logs.records import Record, is_measured, phrases
 from lhmc_cli.streams.source import Source
+from lhmc_cli.streams.table import keeps_rising
 
 # For masks: numbers that one mark joins, unless they are part of a name or of a time of day.
 _BEFORE, _AFTER = r"(?<![\w,/])(?<!0:)", r"(?![,_]?0|_|\.[^\W\d])"
@@ -134,8 +135,7 @@ def _fits_groups(text: Text, pieces: _Pieces) -> bool:
 
 def _is_counter(text: Text, pieces: _Pieces) -> bool:
     """Return whether the first number rises from each line to the next, as a count does."""
-    steps = np.diff(pieces.cells(text, 0)[:_SAMPLE].astype(float))
-    return len(steps) > 1 and bool(np.mean(steps > 0) > 0.9)
+    return len(pieces.rows) > 2 and keeps_rising(pieces.cells(text, 0)[:_SAMPLE].astype(float))
 
 
 def _are_thousands(source: Source, text: Text, places: list[_Pieces], mark: str) -> bool:
@@ -167,7 +167,7 @@ def check_records(source: Source, text: Text, records: Sequence[Record]) -> None
     """Refuse, or warn, where a record has two numbers that may be the halves of one."""
     has_points = any(re.search(r"\d\.\d", text.line(record.rows[0])) for record in records)
     masks = [np.unique(text.ids[record.rows]) for record in records]
-    wanted = set(merged([np.zeros(0, int), *masks]).tolist())
+    wanted = set(merged(masks).tolist())
     for (_, mark), places in _pieces_by_name(text).items():
         in_records = [pieces for pieces in places if text.ids[pieces.rows[0]] in wanted]
         commonest = max(in_records, key=lambda pieces: len(pieces.rows), default=None)

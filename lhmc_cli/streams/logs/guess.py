@@ -10,19 +10,26 @@ import numpy as np
 
 from lhmc_cli.streams.logs import records
 from lhmc_cli.streams.logs.labels import Label, cycle_length, labels_of
-from lhmc_cli.streams.logs.masks import FEWEST, NUMBER, Text, merged, numbers_masked, tokens
+from lhmc_cli.streams.logs.masks import (
+    FEWEST,
+    NUMBER,
+    Text,
+    merged,
+    numbers_masked,
+    tokens,
+    with_plus_signs,
+)
 from lhmc_cli.streams.logs.matcher import Matcher, Pattern, as_text
 from lhmc_cli.streams.logs.records import Record, is_measured, phrases
 from lhmc_cli.streams.logs.sections import Section, Sections
 from lhmc_cli.streams.source import Source
-from lhmc_cli.streams.table import Table, unique_names
+from lhmc_cli.streams.table import Table, keeps_rising, unique_names
 from lhmc_cli.streams.text.lines import is_comment, is_message, number_like, split
 from lhmc_cli.streams.text.names import means_time
 
 _TITLE = 44  # characters
 _SHORT = 3  # lines of a record, in a log that has no longer ones
 _FLOOD = 4  # times as many lines as a table has, among which it needs its name to be found
-_RISING = 0.9  # the share of its steps in which a count must rise
 _OPENING = 1000  # lines that show whether a number counts
 _LABELLED = 100  # records for which labels are looked for
 Found = Section | Record
@@ -74,7 +81,7 @@ class Log:
     @cached_property
     def unsigned_titles(self) -> Counter[str]:
         """How many records have each title, if a minus sign that stands alone counts as a plus."""
-        return Counter(title.replace(" - ", " + ") for title in {r.title for r in self.records})
+        return Counter(map(with_plus_signs, {record.title for record in self.records}))
 
     @cached_property
     def cycling(self) -> list[Record]:
@@ -263,7 +270,7 @@ def _restarting(text: Text, own: Record) -> list[int]:
 def _counts(text: Text, own: Record) -> bool:
     """Whether one of its numbers rises from each line to the next."""
     idle = (place for place in own.places[:FEWEST] if place not in own.measured)
-    return any(np.mean(np.diff(_opening(text, own, place)) > 0) > _RISING for place in idle)
+    return any(keeps_rising(_opening(text, own, place)) for place in idle)
 
 
 def _only_counts(text: Text, record: Record) -> bool:
@@ -273,7 +280,7 @@ def _only_counts(text: Text, record: Record) -> bool:
 
 
 def _counts_rows(text: Text, own: Section) -> bool:
-    return bool(np.mean(np.diff(text.leading(own.rows[:_OPENING])) > 0) > _RISING)
+    return keeps_rising(text.leading(own.rows[:_OPENING]))
 
 
 def _takes_turns(text: Text, record: Record) -> bool:
@@ -387,14 +394,14 @@ def _table_pattern(log: Log, table: Section, names: Sequence[str], end: str) -> 
 
 
 def _reach(log: Log, label: Label, offered: list[Proposal]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lines of a label, and the lines that it must hold for."""
+    """Return the lines of a label, after a −1 for the start of the log, and those it holds for."""
     label_lines = (lines.rows for lines in Matcher(log.text).matched(Pattern(label.pattern)))
     labelled = (
         proposal.origin.rows
         for proposal in offered
         if label.key in (other.key for other in proposal.labels)
     )
-    return merged([np.array([-1]), *label_lines]), merged([np.zeros(0, int), *labelled])
+    return merged([np.array([-1]), *label_lines]), merged(labelled)
 
 
 def _interrupts(rows: np.ndarray, label_rows: np.ndarray, labelled_rows: np.ndarray) -> bool:

@@ -132,7 +132,7 @@ class Text:
         """The lines that have the masks of these numbers."""
         if len(masks) == 1:
             return self._by_mask[masks[0]]
-        return merged([np.zeros(0, int), *(self._by_mask[own] for own in masks)])
+        return merged(self._by_mask[mask] for mask in masks)
 
     def mask(self, i: int) -> str:
         return self.masks[self.ids[i]]
@@ -207,4 +207,10 @@ def grouped(values: np.ndarray) -> list[np.ndarray]:
 
 
 def merged(groups: Iterable[np.ndarray]) -> np.ndarray:
-    return np.sort(np.concatenate(list(groups)), kind="stable")
+    """Return the line numbers of all these groups, of which there may be none, in order."""
+    return np.sort(np.concatenate([np.zeros(0, int), *groups]), kind="stable")
+
+
+def with_plus_signs(mask: str) -> str:
+    """Return a mask with a plus for each minus that stands alone, so that signs do not count."""
+    return mask.replace(" - ", " + ")

@@ -54,7 +54,7 @@ def _warn_of_other_signs(
     unsigned = _SPELLED_SIGN.sub("", pattern.text)
     if unsigned == pattern.text:
         return
-    rows = merged([np.zeros(0, int), *(lines.rows for lines in matcher.matched(Pattern(unsigned)))])
+    rows = merged(lines.rows for lines in matcher.matched(Pattern(unsigned)))
     if len(missed := rows[~taken[rows]]):
         feedback.warn(
             f"{source}, line {missed[0] + 1}: '{pattern.text}' does not fit, because of a sign; "

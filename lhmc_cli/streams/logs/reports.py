@@ -10,6 +10,7 @@ from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.streams.logs.guess import Found, Log, Proposal, short
 from lhmc_cli.streams.logs.labels import enclosing_elements
+from lhmc_cli.streams.logs.masks import with_plus_signs
 from lhmc_cli.streams.logs.records import Record
 from lhmc_cli.streams.logs.steps import Lines
 from lhmc_cli.streams.source import Source
@@ -51,7 +52,7 @@ def tell_what_is_read(
     if idle := [f"'{short(record.title)}'" for record in log.records if not record.measured]:
         feedback.note(f"{source}: the numbers in {listing(idle, 3)} only count, or never change")
     if source.options.table is None and (len(chosen) > 1 or isinstance(chosen[0], Record)):
-        titles = sorted((lines.title for lines in parts), key=_is_of_solver)
+        titles = sorted((lines.title for lines in parts), key=_is_about_solver)
         shown = listing([f"'{short(title)}'" for title in titles], 6)
         feedback.note(f"{source} is a log; read {shown}; --table picks by any of the words")
     joined = (tuple(origin.variants) for origin in chosen if isinstance(origin, Record))
@@ -60,7 +61,8 @@ def tell_what_is_read(
         feedback.note(f"{source}: lines that differ only in saying {words} are one series")
 
 
-def _is_of_solver(title: str) -> bool:
+def _is_about_solver(title: str) -> bool:
+    """Return whether a line reports timings or iterations, and so is named last in a note."""
     return bool(_OF_SOLVER.search(title))
 
 
@@ -81,7 +83,7 @@ def tell_rare(source: Source, log: Log, reprinted: Iterable[int] = ()) -> None:
         if log.text.ids[record.rows[0]] not in settings
     ]
     if rare:
-        rare.sort(key=lambda record: _is_of_solver(record.title))
+        rare.sort(key=lambda record: _is_about_solver(record.title))
         titles = [f"'{short(record.title)}' ({len(record.rows)} lines)" for record in rare]
         feedback.note(
             f"{source}: left out {listing(titles, _NAMED)}, which come too seldom to be read "
@@ -95,7 +97,7 @@ def grouping_doubt(log: Log, proposal: Proposal, lines: Lines, keys: set[str]) -
     ``keys`` are the names of the labels that the whole log is read with.
     """
     table = lines.table
-    if log.unsigned_titles[lines.title.replace(" - ", " + ")] > 1:
+    if log.unsigned_titles[with_plus_signs(lines.title)] > 1:
         return (
             "other lines differ from these only in a sign, and are read as another series; "
             "remove what stands between that sign and its number"

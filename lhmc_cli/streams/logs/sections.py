@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lhmc_cli.streams.logs.masks import FEWEST, NUMBER, Text, merged
+from lhmc_cli.streams.logs.masks import FEWEST, NUMBER, Text, merged, with_plus_signs
 from lhmc_cli.streams.source import Source
 from lhmc_cli.streams.table import Table, loose, spans, to_number
 from lhmc_cli.streams.text.lines import (
@@ -62,12 +62,12 @@ class Sections:
         self._kinds = list(map(self._kind, text.masks))
         # A lone minus can mark a missing cell, but not if other lines have a plus in its place.
         signed = {
-            _with_plus(mask)
+            with_plus_signs(mask)
             for mask, kind in zip(text.masks, self._kinds, strict=True)
             if kind is None and " + " in mask
         }
         for number, mask in enumerate(text.masks if signed else ()):
-            if _with_plus(mask) in signed:
+            if with_plus_signs(mask) in signed:
                 self._kinds[number] = None
         self._names_over = cache(self._header)
         self._latest: dict[tuple, Section] = {}
@@ -245,10 +245,6 @@ class Sections:
         cells = split(self.text.line(above := int(self.filled[start - 1])), self.separator)
         fits = table.kind[1] - len(cells) in (0, 1) and not self._kind_at(above)
         return [above] if fits and not _is_sentence(cells) else []
-
-
-def _with_plus(mask: str) -> str:
-    return mask.replace(" - ", " + ")
 
 
 @lru_cache(4096)

@@ -53,7 +53,7 @@ def reprints(
     among_rows = (rows_before > 0) & (rows_before < row_count)
     places: dict[int, Reprint] = {}
     for mask in np.intersect1d(masks[rows_before == 0], masks[among_rows]).tolist():
-        if not _may_be_setting(text.masks[mask]):
+        if not may_be_setting(text.masks[mask]):
             continue
         chosen = (masks == mask) & (rows_before < row_count)
         if SHORTEST_STAGE * len(np.unique(rows_before[chosen])) > row_count:
@@ -65,7 +65,7 @@ def reprints(
     return sorted(places.values())
 
 
-def _may_be_setting(mask: str) -> bool:
+def may_be_setting(mask: str) -> bool:
     """Return whether a line has a word and a number, and is no report on progress."""
     named = NUMBER in mask and re.search(r"[^\W\d]", mask)
     return bool(named and not _BOOKKEEPING.search(mask) and not _COUNT.search(mask))

@@ -81,6 +81,7 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
     columns = [[row[j] for row in data if j < len(row)] for j in range(len(names))]
     cells = [cell for column in columns for cell in column]
     grouping = "," if options.decimal == "point" else grouping_mark(cells)
+    _note_grouping(columns, grouping, source)
     if separator == "," and (header is None or len(rows[header]) < width):
         _warn_of_cut_numbers(data, source)
     return Dialect(
@@ -98,6 +99,15 @@ def sniff(lines: list[str], source: str, options: ReadOptions) -> Dialect:
         heading,
         grouping,
     )
+
+
+def _note_grouping(columns: list[list[str]], grouping: str | None, source: str) -> None:
+    """Say so if some cells lose their thousands separators, since they might have been labels."""
+    for cells in columns:
+        for cell, plain in zip(cells, without_grouping(cells, grouping), strict=True):
+            if plain != cell:
+                feedback.note(f"{source}: read numbers such as {cell} as grouped in thousands")
+                return
 
 
 def _warn_of_cut_numbers(rows: list[list[str]], source: str) -> None:
@@ -174,7 +184,8 @@ def separator_of(
     heading = next((line for line in reversed(lines[:100]) if not is_number(line.strip())), None)
     if may_be_one_number([split(line, ",") for line in body]) and '"' not in body[0]:
         ragged = len({line.count(",") for line in body}) > 1
-        if "," not in heading if heading else (ragged or options.decimal == "point"):
+        has_one_name = heading is not None and "," not in heading
+        if has_one_name or (heading is None and (ragged or options.decimal == "point")):
             return None
     if all(
         COMMA_NUMBER.fullmatch(line.strip()) or line.strip().lstrip("-").isdecimal()

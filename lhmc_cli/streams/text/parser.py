@@ -14,8 +14,8 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
-from lhmc_cli.streams.logs.masks import Text
-from lhmc_cli.streams.logs.settings import reprints
+from lhmc_cli.streams.logs.masks import Text, numbers_masked
+from lhmc_cli.streams.logs.settings import may_be_setting, reprints
 from lhmc_cli.streams.options import ReadOptions, check_width
 from lhmc_cli.streams.source import CHUNK, Source
 from lhmc_cli.streams.table import (
@@ -38,7 +38,7 @@ from lhmc_cli.streams.text.pairs import with_parts
 HEADER = "#\0"
 SMALL = 2**18  # below this, pandas takes longer to import than it saves
 _RECENT = 2**16  # characters before the last line, to judge its length by
-_MOST_REMARKS = 20_000  # lines among the rows that are searched for settings
+_WITHOUT_NUMBERS = str.maketrans("", "", "0123456789.+-eE \t")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -131,7 +131,8 @@ class _Parser:
         self.messages: list[int] = []
         self.flags: tuple[str, ...] = ()
         self.comments: list[tuple[int, str]] = []
-        self.remarks: list[tuple[int, int, str]] = []  # comments and messages: row, line and text
+        self.settings: list[tuple[int, int, str]] = []  # each with its row and its line number
+        self.setting_words: set[str] = set()  # the settings above the rows, without their numbers
 
     def add(self, chunk: str) -> None:
         if not chunk.endswith("\n"):
@@ -223,11 +224,18 @@ class _Parser:
                         numbers.append(self.line)
                         continue
                     self.messages.append(self.line)
-            if len(self.remarks) < _MOST_REMARKS:
-                self.remarks.append((self.rows + len(rows), self.line, line))
+            self._remember_setting(self.rows + len(rows), line)
         if rows:
             columns = (coded(dialect.plain(list(cells))) for cells in zip(*rows, strict=True))
             self._keep([self._compact(column) for column in columns], np.array(numbers))
+
+    def _remember_setting(self, row: int, line: str) -> None:
+        """Keep a comment or a message if it is a setting above the rows, or one printed again."""
+        words = line.translate(_WITHOUT_NUMBERS)
+        if row == 0 and may_be_setting(numbers_masked(line)[0]):
+            self.setting_words.add(words)
+        if words in self.setting_words:
+            self.settings.append((row, self.line, line))
 
     def _is_message(self, cells: list[str]) -> bool:
         dialect = self.dialect
@@ -282,9 +290,9 @@ class _Parser:
 
     def _reprints(self) -> list[Reprint]:
         """Return the places at which the comments or messages above the rows come again."""
-        if not any(0 < row < self.rows for row, _, _ in self.remarks):
+        if not any(0 < row < self.rows for row, _, _ in self.settings):
             return []
-        rows_before, lines, texts = zip(*self.remarks, strict=True)
+        rows_before, lines, texts = zip(*self.settings, strict=True)
         text = Text("\n".join(texts))
         places = reprints(text, np.arange(len(texts)), np.array(rows_before), self.rows)
         return [place._replace(line=self.in_file(lines[place.line])) for place in places]

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
 
-from lhmc_cli.streams.table import to_number
+import numpy as np
+
+from lhmc_cli.streams.table import keeps_rising, to_number
 
 _LEADING = r"[-+\u2212]?[1-9]\d{0,2}"
 _MARKS = ",.'\u2019 \xa0\u2009\u202f"
@@ -24,7 +25,8 @@ def ungrouped(cell: str, mark: str | None = None) -> str:
     whole, separator, decimals = match.groups()
     ambiguous = separator in ",." and decimals is None
     if separator == ",":
-        ambiguous &= whole.count(",") == 1  # but 1.200.300 may well be the version of a program
+        # 1,200,300 can only be thousands, whereas 1.200.300 may be the version of a program.
+        ambiguous &= whole.count(",") == 1
     if ambiguous and separator != mark:
         return cell
     return whole.replace(separator, "") + ("" if decimals is None else f".{decimals}")
@@ -56,6 +58,4 @@ def may_be_one_number(rows: Sequence[Sequence[str]]) -> bool:
     joined = [",".join(cells) for cells in rows]
     if grouping_mark(joined) != "," or any(to_number(ungrouped(t, ",")) is None for t in joined):
         return False
-    firsts = [float(to_number(cells[0]) or 0) for cells in rows]
-    rises = sum(later > earlier for earlier, later in pairwise(firsts))
-    return rises < 0.9 * (len(firsts) - 1)
+    return len(rows) > 1 and not keeps_rising(np.array([to_number(row[0]) for row in rows], float))

@@ -36,11 +36,16 @@ class Entry(NamedTuple):
 class Ensemble:
     """The fields that are stored under one name.
 
-    Attributes:
-        runs: The runs by their numbers. Some of an NPZ may have no field.
-        chains: For each chain that has any, its fields by their sweeps.
-        prefixes: For NERSC and ILDG, how the names of each chain's files begin.
-        npz: For NPZ, the file as it was read.
+    Attributes
+    ----------
+    runs
+        The runs by their numbers. Some of an NPZ may have no field.
+    chains
+        For each chain that has any, its fields by their sweeps.
+    prefixes
+        For NERSC and ILDG, how the names of each chain's files begin.
+    npz
+        For NPZ, the file as it was read.
     """
 
     name: SaveName
@@ -110,10 +115,13 @@ def read_ensemble(
 ) -> Ensemble:
     """Read the ensemble under a name, and check that the options do not contradict it.
 
-    Args:
-        given: The run options, by the names of their columns. They are needed only where the
-            files do not state their run, and may otherwise repeat what is stored.
-        chains: The value of --chains, if it is given.
+    Parameters
+    ----------
+    given
+        The run options, by the names of their columns. They are needed only where the
+        files do not state their run, and may otherwise repeat what is stored.
+    chains
+        The value of --chains, if it is given.
     """
     files = name.existing_files()
     if not files:

@@ -17,10 +17,14 @@ _ALWAYS = ("d", "L", "gauge")  # the columns of a NERSC or ILDG file
 class Place:
     """Where a field came from.
 
-    Attributes:
-        path: The file, as the user named it.
-        run: Its run. If ``knows_run`` is false, only the group and the lattice are known.
-        series: What the fields of one Markov chain share, beside their run.
+    Attributes
+    ----------
+    path
+        The file, as the user named it.
+    run
+        Its run. If ``knows_run`` is false, only the group and the lattice are known.
+    series
+        What the fields of one Markov chain share, beside their run.
     """
 
     path: str
@@ -61,9 +65,12 @@ def label_rows(places: list[Place], beta: float | None, needs_beta: bool) -> lis
     An NPZ always gives its whole run. NERSC and ILDG files give the group and the lattice, and of
     the rest only what differs between them.
 
-    Args:
-        beta: The value of --beta, if it is given.
-        needs_beta: Whether an observable depends on the coupling, which is then shown.
+    Parameters
+    ----------
+    beta
+        The value of --beta, if it is given.
+    needs_beta
+        Whether an observable depends on the coupling, which is then shown.
     """
     places = _with_inherited_runs(places)
     single = [place for place in places if not place.in_npz]

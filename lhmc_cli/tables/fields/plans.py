@@ -165,14 +165,14 @@ def check_replacement(plan: SavePlan, command: str, start: FieldFile, options: R
         return
     first = next(iter(others)).path
     files = first if len(others) == 1 else f"{first} and {len(others) - 1} more"
-    for file, summary in others.items():
-        is_series = summary.is_series or file.sweep is not None
-        ensemble = summary.provenance.ensemble
-        if (
-            is_series and summary.provenance.command
-        ) or "" != ensemble == start.provenance.ensemble:
-            raise UsageError(f"{OPTION} would overwrite {files}, from another command; {_ADVICE}")
-    if _holds_start(plan.name, start, options):
+
+    def must_stay(file: NumberedFile) -> bool:
+        recorded = others[file].provenance
+        is_series = others[file].is_series or file.sweep is not None
+        is_origin = bool(recorded.ensemble) and recorded.ensemble == start.provenance.ensemble
+        return is_origin or (is_series and bool(recorded.command))
+
+    if any(map(must_stay, others)) or _holds_start(plan.name, start, options):
         raise UsageError(f"{OPTION} would overwrite {files}, from another command; {_ADVICE}")
     feedback.warn(f"{OPTION} replaces {files}, from an earlier command")
 

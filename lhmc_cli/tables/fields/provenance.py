@@ -26,14 +26,20 @@ _RUN_COLUMNS = ("scheme", "beta", "zeta", "tuning", "sweeps")
 class Provenance:
     """What all the fields of one command share. Each text is empty if the file does not say.
 
-    Attributes:
-        ensemble: A digest of the command that began the ensemble, with its seed. ``--append``
-            passes it on, so fields of one chain have the same digest and those of others do not.
-        command: A digest of all that decides which fields the command writes, but for ``-n`` and
-            the seed. It tells a repeated command from one that would destroy other data.
-        seed: The command's seed.
-        chains: The number of chains that each run was begun with. Some may have no field.
-        inputs: A digest of the graph, source and order of sites, if any of them is in a file.
+    Attributes
+    ----------
+    ensemble
+        A digest of the command that began the ensemble, with its seed. ``--append``
+        passes it on, so fields of one chain have the same digest and those of others do not.
+    command
+        A digest of all that decides which fields the command writes, but for ``-n`` and
+        the seed. It tells a repeated command from one that would destroy other data.
+    seed
+        The command's seed.
+    chains
+        The number of chains that each run was begun with. Some may have no field.
+    inputs
+        A digest of the graph, source and order of sites, if any of them is in a file.
     """
 
     ensemble: str = ""

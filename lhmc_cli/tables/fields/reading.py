@@ -42,14 +42,21 @@ class StoredField(NamedTuple):
 class FieldFile:
     """The content of one file.
 
-    Attributes:
-        name: What messages call the file.
-        runs: The runs by their numbers.
-        table: The table that lists those runs. It is None if the file states only the group and
-            the lattice, as other programs' files do; the run then has β = 0.
-        fields: The fields in order of run, chain and sweep. Use ``validated`` to compute with one.
-        is_npz: Whether it is an NPZ, which holds a whole ensemble.
-        is_series: Whether it is an NPZ with several fields along each chain.
+    Attributes
+    ----------
+    name
+        What messages call the file.
+    runs
+        The runs by their numbers.
+    table
+        The table that lists those runs. It is None if the file states only the group and
+        the lattice, as other programs' files do; the run then has β = 0.
+    fields
+        The fields in order of run, chain and sweep. Use ``validated`` to compute with one.
+    is_npz
+        Whether it is an NPZ, which holds a whole ensemble.
+    is_series
+        Whether it is an NPZ with several fields along each chain.
     """
 
     name: str

@@ -44,7 +44,7 @@ class FieldWriter(ABC):
         self.plan, self.name, self.provenance, self.ensemble = plan, plan.name, provenance, ensemble
         self.runs = ensemble.runs if ensemble else dict(enumerate(plan.runs))
         self.run_numbers = {run: number for number, run in self.runs.items()}
-        self.made = 0  # fields
+        self.made = 0  # the number of fields that this command has made
 
     @abstractmethod
     def save(self, fields: list[KeptField]) -> None:
@@ -216,9 +216,8 @@ class NpzWriter(FieldWriter):
 
     def __init__(self, plan: SavePlan, provenance: Provenance, ensemble: Ensemble | None) -> None:
         super().__init__(plan, provenance, ensemble)
-        self.fields: dict[
-            tuple[int, int, int], Loader
-        ] = {}  # by run, chain and sweep, as they came
+        # The fields by their run, chain and sweep, in the order in which they came.
+        self.fields: dict[tuple[int, int, int], Loader] = {}
         for field in ensemble.npz.fields if ensemble and ensemble.npz else ():
             self.fields[field.run_number, field.chain, field.sweep or 0] = field.values.view
         self.written = len(self.fields)

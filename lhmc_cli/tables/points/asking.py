@@ -188,7 +188,9 @@ class Asked:
         task = self.task()
         size = (self.size or "L") if SCALING in task.models else None
         chosen = Chosen(task.models, self.x, self.y, self.yerr, size, self.xerr)
-        tables = chosen.of_each_log([as_columns(table, "draw,column") for table in tables])
+        tables = chosen.without_unused_tables(
+            [as_columns(table, "draw,column") for table in tables]
+        )
         tables, extra, by = by_file(tables, self.by)
         tables, x = chosen.tables(with_sizes(tables, size) if size else tables, self.where)
         tables, axes, along = chosen.axes(tables, x)

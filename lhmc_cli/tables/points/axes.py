@@ -66,7 +66,7 @@ class Chosen:
         of_mean = self.y is None or "mean" in _names_in(self.y)
         return all(stages.stage(table) == "acf" for table in tables) and of_mean
 
-    def of_each_log(self, tables: list[Table]) -> list[Table]:
+    def without_unused_tables(self, tables: list[Table]) -> list[Table]:
         """Where a file has several tables, keep those that have most of the wanted columns."""
         options = [self.x or "x", self.y or "y", self.yerr, self.xerr]
         wanted = {*self._names, *(name for text in options if text for name in _names_in(text))}

@@ -112,12 +112,18 @@ def x_errors(
 ) -> tuple[list[Table], dict[str, str]]:
     """Find the errors that --xerr asks for, or warn of columns that seem to hold some.
 
-    Args:
-        x: The abscissa, which may be a formula of the columns ``inputs``.
-        variables: The model's other columns. One takes the errors that are named for it.
-        taken: The columns that are used already, for y and its errors.
+    Parameters
+    ----------
+    x
+        The abscissa, which may be a formula of the columns ``inputs``.
+    variables
+        The model's other columns. One takes the errors that are named for it.
+    taken
+        The columns that are used already, for y and its errors.
 
-    Returns:
+    Returns
+    -------
+    tuple of (list of Table, dict)
         The tables, with any errors that had to be computed, and each variable's column of errors.
     """
     first = tables[0]

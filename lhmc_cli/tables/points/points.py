@@ -26,12 +26,18 @@ _COUPLINGS = ("beta", "m2", "m", "lambda", "source", "T", "p", "x")
 class Axes:
     """The columns of a fit.
 
-    Attributes:
-        size: The column of L, in a collapse.
-        variables: The columns that a formula names.
-        xerr: For the abscissa and each variable that has errors, the column of those.
-        slope: If y is a formula of ``mean``, the column of its derivative by that.
-        inputs: The columns from which y is computed, if it is a formula.
+    Attributes
+    ----------
+    size
+        The column of L, in a collapse.
+    variables
+        The columns that a formula names.
+    xerr
+        For the abscissa and each variable that has errors, the column of those.
+    slope
+        If y is a formula of ``mean``, the column of its derivative by that.
+    inputs
+        The columns from which y is computed, if it is a formula.
     """
 
     x: str

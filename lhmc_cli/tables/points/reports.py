@@ -22,7 +22,7 @@ def repeat_flags(data: Points, label: str) -> None:
         flags = ", ".join(f"{flag} ({count})" for flag, count in counts.items())
         feedback.warn(
             f"{label}: of the {len(data.x)} rows that are used, some are flagged: {flags}; so the "
-            "result is in the same doubt, which man lhmc-acf explains"
+            "result is doubtful too (man lhmc-acf explains each flag)"
         )
 
 

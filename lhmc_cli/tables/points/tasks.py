@@ -84,9 +84,10 @@ class Task:
     def _rows(self, groups: Sequence[Curve], axes: Axes, of_means: bool, label: str) -> Rows:
         periodic = bool({"cosh", "sinh"} & set(self.models))
         of_lags = stages.stage(groups[0].parts[0][0]) == "lags"
-        is_correlator = set(self.models) <= set(DECAYS) and not axes.xerr
-        if is_correlator and (periodic or self.wanted or not of_lags):
-            return self._of_correlator(groups, axes, label, of_means)
+        if set(self.models) <= set(DECAYS) and (periodic or self.wanted or not of_lags):
+            if not axes.xerr:
+                return self._of_correlator(groups, axes, label, of_means)
+            feedback.note("with --xerr the fit has one state, and allows for no heavier ones")
         data = Points.of(groups, axes, self.bounds)
         repeat_flags(data, label)
         if self.table == "exponents":

@@ -25,7 +25,7 @@ from lhmc_cli.tables.series.thinning import thinned
 _SUMMARY_ONLY = ("diagnose", "tau_exp", "quantiles", "covariance")
 _MAX_QUANTILES = 200
 _UNUSED = {
-    "explain": (*_SUMMARY_ONLY, "lags", "thin", "discard", "method"),
+    "explain": (*_SUMMARY_ONLY, "lags", "thin", "discard", "method", "samples"),
     "thin": (*_SUMMARY_ONLY, "lags", "derive"),
     "lags": _SUMMARY_ONLY,
 }

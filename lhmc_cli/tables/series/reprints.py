@@ -6,7 +6,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.streams.logs.settings import SHORTEST_STAGE
-from lhmc_cli.streams.table import Reprint, Table
+from lhmc_cli.streams.table import Reprint, Rows, Table
 from lhmc_cli.tables.series.decisions import Choices, Roles
 
 STAGE = "stage"
@@ -16,13 +16,12 @@ def with_stages(tables: list[Table], choices: Choices) -> list[Table]:
     """Return the tables with the column ``stage``, counted from 1, if an option names it."""
     named = [*(choices.by or "").split(","), choices.chain]
     named += [condition.partition("=")[0] for condition in choices.where]
-    if choices.by == "none":
+    is_new = not any(table.has(STAGE) for table in tables)
+    if STAGE in named and is_new and any(table.reprints for table in tables):
+        tables = list(map(_numbered, tables))
+    if choices.by == "none":  # the user has asked to pool the stages
         tables = [replace(table, reprints=[]) for table in tables]
-    if STAGE not in named or any(table.has(STAGE) for table in tables):
-        return tables
-    if not any(table.reprints for table in tables):
-        return tables
-    return list(map(_numbered, tables))
+    return tables
 
 
 def _numbered(table: Table) -> Table:
@@ -33,7 +32,9 @@ def _numbered(table: Table) -> Table:
 
 def with_joins_told(roles: Roles) -> Roles:
     """Say where a chain runs from one stage into the next, and flag it if the settings differ."""
-    table, joins = roles.table, _joins(roles)
+    table = roles.table
+    groups = roles.groups if table.reprints else []
+    joins = sorted({place for rows in groups for place in _joins(roles, rows)})
     if not joins:
         return roles
     last = 1 + sum(place.row < len(table) for place in table.reprints)
@@ -51,17 +52,18 @@ def with_joins_told(roles: Roles) -> Roles:
     return Roles(replace(table, flags=(*table.flags, "mixed")), roles.decisions)
 
 
-def _joins(roles: Roles) -> list[Reprint]:
-    """Return the reprints that have rows of one chain on both sides."""
+def _joins(roles: Roles, chain: Rows) -> list[Reprint]:
+    """Return the reprints that have rows of this chain on both sides."""
     table, counter = roles.table, roles.one("counter")
-    if not table.reprints:
+    rows = np.arange(chain.start, chain.stop) if isinstance(chain, slice) else chain
+    rows_before = np.searchsorted(rows, [place.row for place in table.reprints])
+    inside = np.flatnonzero((rows_before > 0) & (rows_before < len(rows)))
+    # Lines that come nearly as often as the chain's rows head blocks, as for each configuration.
+    if SHORTEST_STAGE * (len(inside) + 1) > len(rows):
         return []
-    rows = np.arange(len(table))[roles.groups[0]]
     joins = []
-    for place in table.reprints:
-        after = int(np.searchsorted(rows, place.row))
-        if not 0 < after < len(rows):
-            continue
+    for number in inside.tolist():
+        place, after = table.reprints[number], rows_before[number]
         if counter is None:
             restarts = table.hints.restarts and place.row in table.breaks
         else:
@@ -69,5 +71,4 @@ def _joins(roles: Roles) -> list[Reprint]:
             restarts = count <= first_count
         if not restarts:
             joins.append(place)
-    # Lines that come nearly as often as the chain's rows head blocks, as for each configuration.
-    return joins if SHORTEST_STAGE * (len(joins) + 1) <= len(rows) else []
+    return joins
