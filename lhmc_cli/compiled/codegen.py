@@ -22,8 +22,8 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 
 INT32 = ir.IntType(32)  # the type with which LLVM numbers the lanes of a vector
-# Two arguments of llvm.prefetch: bring the line into the nearest cache, and treat it as data.
-_NEAREST_CACHE = 3
+# Arguments of llvm.prefetch: the cache into which a line is brought, and that it is data.
+NEAREST_CACHE, SECOND_CACHE = 3, 2
 _DATA_CACHE = 1
 
 
@@ -145,7 +145,9 @@ def memory_access(
     return types.void(array_type, index_type, value_type), codegen
 
 
-def prefetch_hint(array_type: Any, index_type: Any, for_write: bool) -> Any:
+def prefetch_hint(
+    array_type: Any, index_type: Any, for_write: bool, cache: int = NEAREST_CACHE
+) -> Any:
     """Return the signature and the codegen of a prefetch of one flat position in an array."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -153,7 +155,7 @@ def prefetch_hint(array_type: Any, index_type: Any, for_write: bool) -> Any:
         pointer = builder.bitcast(address, cgutils.voidptr_t)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        options = [INT32(int(for_write)), INT32(_NEAREST_CACHE), INT32(_DATA_CACHE)]
+        options = [INT32(int(for_write)), INT32(cache), INT32(_DATA_CACHE)]
         builder.call(function, [pointer, *options])
         return context.get_dummy_value()
 

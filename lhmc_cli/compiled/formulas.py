@@ -21,8 +21,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lhmc_cli.compiled.codegen import Vector, call_llvm, convert
-from lhmc_cli.compiled.vectors import LANES, REAL_VECTOR, WIDEST_VECTOR
+from lhmc_cli.compiled.codegen import Vector, call_llvm, convert, pick_lanes
+from lhmc_cli.compiled.vectors import HALF_VECTOR, LANES, REAL_VECTOR, WIDEST_VECTOR
 
 # For annotations: a list of symbols inside a formula, and a tuple of vectors in compiled code.
 VectorTuple = Sequence[Any]
@@ -228,7 +228,38 @@ def _make_tuple_loader(vector_type: Vector) -> Any:
 
 
 load_tuple = _make_tuple_loader(REAL_VECTOR)  # for vectors of 8 lanes
+load_half_tuple = _make_tuple_loader(HALF_VECTOR)  # for vectors of 4 lanes
 load_wide_tuple = _make_tuple_loader(WIDEST_VECTOR)  # for vectors of 32 lanes
+
+
+@intrinsic
+def join_halves(typing_context: Any, lower: Any, upper: Any) -> Any:
+    """Join two tuples of vectors of four lanes, one by one, into a tuple of vectors of eight."""
+    return_type = types.UniTuple(REAL_VECTOR, len(lower))
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(*(cgutils.unpack_tuple(builder, value) for value in values), strict=True)
+        joined = [pick_lanes(builder, a, b, list(range(LANES))) for a, b in pairs]
+        return context.make_tuple(builder, return_type, joined)
+
+    return return_type(lower, upper), codegen
+
+
+@intrinsic
+def split_halves(typing_context: Any, vectors: Any) -> Any:
+    """Return the two tuples from which ``join_halves`` would make this one."""
+    half_type = types.UniTuple(HALF_VECTOR, len(vectors))
+    return_type = types.UniTuple(half_type, 2)
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole_vectors = cgutils.unpack_tuple(builder, values[0])
+        halves = []
+        for lanes in (range(LANES // 2), range(LANES // 2, LANES)):
+            parts = [pick_lanes(builder, whole, whole, list(lanes)) for whole in whole_vectors]
+            halves.append(context.make_tuple(builder, half_type, parts))
+        return context.make_tuple(builder, return_type, halves)
+
+    return return_type(vectors), codegen
 
 
 @intrinsic

@@ -30,6 +30,7 @@ from numba.extending import intrinsic, overload
 from lhmc_cli.compiled.cache import INLINE_OPTIONS
 from lhmc_cli.compiled.codegen import (
     INT32,
+    SECOND_CACHE,
     Vector,
     branch_on_full_mask,
     call_llvm,
@@ -58,9 +59,13 @@ Real = float  # a float, or a vector of them
 Word = int  # a vector of uint64
 Mask = int  # a bit for each lane
 
+# Widens an integer from a table, so that the functions that take it are compiled for one type.
+to_int64: Any = np.int64
+
 # The numba types of the vectors.
 REAL_VECTOR = Vector(types.float64, ir.DoubleType(), LANES)
 WORD_VECTOR = Vector(types.uint64, ir.IntType(64), LANES)
+HALF_VECTOR = Vector(types.float64, ir.DoubleType(), LANES // 2)
 # A wide vector fills several registers at once, which keeps the processor busy in arithmetic whose
 # every step waits for the last.
 _REAL_VECTOR_BY_LANES = {
@@ -234,6 +239,17 @@ def where_less(typing_context: Any, a: Any, b: Any, if_less: Any, otherwise: Any
         return builder.select(builder.fcmp_ordered("<", x, y), if_true, if_false)
 
     return lanewise(None, (a, b, if_less, otherwise), emit)
+
+
+@intrinsic
+def keep_lanes(typing_context: Any, vector: Any, mask: Any) -> Any:
+    """Return a vector with zeros in the lanes that a mask leaves out."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lowest_bits = builder.trunc(values[1], ir.IntType(vector.llvm.count))
+        return select_lanes(builder, lowest_bits, values[0], vector.llvm(None))
+
+    return vector(vector, types.int64), codegen
 
 
 @intrinsic
@@ -454,6 +470,15 @@ def gather_listed(typing_context: Any, array: Any, origin: Any, table: Any, inde
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Ask for a flat position to be brought into the cache. It may lie outside the array."""
     return prefetch_hint(array, index, for_write=False)
+
+
+@intrinsic
+def prefetch_far(typing_context: Any, array: Any, index: Any) -> Any:
+    """Do as ``prefetch`` does, but bring the position only as near as the second-level cache.
+
+    Many more of these can be under way at once, and they push nothing out of the first level.
+    """
+    return prefetch_hint(array, index, for_write=False, cache=SECOND_CACHE)
 
 
 @intrinsic

@@ -4,9 +4,13 @@ Two links of one direction share a plaquette only if they agree in the coordinat
 direction. So the links on a *line* of sites along the diagonal (1, …, 1) are independent, whatever
 their direction, and can be updated together in the lanes of a vector.
 
-A line runs once through the shortest axis of the lattice. It is cut into *packs* of eight sites,
-with one site in each *lane*; its last pack may be partly empty. A sweep is a sequence of *phases*,
-each of which updates links of a single direction:
+A line runs once through the shortest axis of the lattice. It is cut into *packs*, with one site in
+each *lane*; its last pack may be partly empty. The *standard* layout has packs of eight lanes, each
+of which fills a vector. It decides which random numbers a link gets, and checkpoints store it.
+Where that layout would leave half a vector empty, the field is kept in *narrow* packs of four
+lanes, and two of them share a vector. The width changes neither the order nor the result.
+
+A sweep is a sequence of *phases*, each of which updates links of a single direction:
 
 ``lex``
     Each direction in turn. Each slice across that direction goes in lexicographic order, from a
@@ -26,7 +30,8 @@ import numpy as np
 
 from lhmc_cli.model.lattice import Lattice
 
-LANES = 8  # the sites in a pack
+LANES = 8  # in a vector, and in a pack of the standard layout
+NARROW_LANES = 4  # in a narrow pack
 LINK_SCHEMES = ("lex", "even-odd", "parity-first")  # the orders for links
 
 
@@ -40,7 +45,7 @@ class SweepPhase(NamedTuple):
     packs
         The numbers of the packs, in the order of their update. The shape is (n,).
     lanes
-        Whether each lane of each of those packs is updated. The shape is (n, 8).
+        Whether each lane of each of those packs is updated. The shape is (n, width).
     plane
         For each pack, the coordinate that changes most slowly in that order. The shape is (n,).
     """
@@ -62,30 +67,34 @@ class DiagonalLayout:
     ----------
     scheme
         The order of a sweep.
+    width
+        The number of lanes in a pack, which is ``LANES`` or ``NARROW_LANES``.
     d, shape
         The number of dimensions, and the extents as an array.
     axis
         The shortest axis, or the last of several, through which each line runs once.
-    packs
-        The number of packs in the whole lattice. Those of one line are consecutive.
+    packs, packs_per_line
+        The number of packs in the whole lattice, and in each line. Those of a line are consecutive.
     """
 
-    def __init__(self, lattice: Lattice, scheme: str) -> None:
+    def __init__(self, lattice: Lattice, scheme: str, width: int) -> None:
         if scheme not in LINK_SCHEMES:
             raise ValueError(
                 f"the order of links '{scheme}' is not one of {', '.join(LINK_SCHEMES)}"
             )
+        self._lattice = lattice
         self.scheme = scheme
+        self.width = width
         self.d = lattice.d
         self.shape = np.array(lattice.shape)
         self.axis = self.d - 1 - int(np.argmin(self.shape[::-1]))
         self._line_length = int(self.shape[self.axis])
-        self._packs_per_line = math.ceil(self._line_length / LANES)
+        self.packs_per_line = math.ceil(self._line_length / self.width)
         self._skew = np.ones(self.d, int)
         if scheme != "lex" and lattice.even and self.d % 2:  # so that a line keeps its parity
             self._skew[self.axis - 1] = 0
         self._origin_shape = np.where(np.arange(self.d) == self.axis, 1, self.shape)
-        self.packs = int(np.prod(self._origin_shape)) * self._packs_per_line
+        self.packs = int(np.prod(self._origin_shape)) * self.packs_per_line
 
     @cached_property
     def _origins(self) -> np.ndarray:
@@ -99,23 +108,29 @@ class DiagonalLayout:
 
     def _packs_of_lines(self, lines: np.ndarray) -> np.ndarray:
         """Return the numbers of the packs of these lines, one line after another."""
-        return (lines[:, None] * self._packs_per_line + np.arange(self._packs_per_line)).ravel()
+        return (lines[:, None] * self.packs_per_line + np.arange(self.packs_per_line)).ravel()
 
     def _coordinate(self, axis: int) -> np.ndarray:
-        """Return one coordinate of the site in each lane of each pack, as (packs, 8)."""
-        along_line = np.arange(self._packs_per_line * LANES, dtype=np.int32) * int(self._skew[axis])
-        return ((self._origins[:, axis, None] + along_line) % self.shape[axis]).reshape(-1, LANES)
+        """Return one coordinate of the site in each lane of each pack, as (packs, width)."""
+        along_line = np.arange(self.packs_per_line * self.width, dtype=np.int32) * int(
+            self._skew[axis]
+        )
+        return ((self._origins[:, axis, None] + along_line) % self.shape[axis]).reshape(
+            -1, self.width
+        )
 
     @cached_property
     def filled(self) -> np.ndarray:
-        """Whether each lane of each pack holds a site, with the shape (packs, 8)."""
-        filled_in_line = np.arange(self._packs_per_line * LANES) < self._line_length
-        return np.tile(filled_in_line.reshape(-1, LANES), (self.packs // self._packs_per_line, 1))
+        """Whether each lane of each pack holds a site, with the shape (packs, width)."""
+        filled_in_line = np.arange(self.packs_per_line * self.width) < self._line_length
+        return np.tile(
+            filled_in_line.reshape(-1, self.width), (self.packs // self.packs_per_line, 1)
+        )
 
     @cached_property
     def sites(self) -> np.ndarray:
-        """The number of the site in each filled lane of each pack, with the shape (packs, 8)."""
-        sites = np.zeros((self.packs, LANES), np.int32)
+        """The number of the site in each filled lane of each pack, as (packs, width)."""
+        sites = np.zeros((self.packs, self.width), np.int32)
         for axis, extent in enumerate(self.shape.tolist()):
             sites = sites * extent + self._coordinate(axis).astype(np.int32)
         return sites
@@ -131,7 +146,7 @@ class DiagonalLayout:
         """
         steps = np.eye(self.d, dtype=int)
         columns = [self._packs_of_lines(self._shifted_lines(step)) for step in (*steps, *-steps)]
-        packs_by_line = np.arange(self.packs).reshape(-1, self._packs_per_line)
+        packs_by_line = np.arange(self.packs).reshape(-1, self.packs_per_line)
         # Where a line ends, the diagonal goes on in the line whose origin is this much further.
         to_next_origin = self._line_length * (self._skew - steps[self.axis])
         first_of_next_line = packs_by_line[self._shifted_lines(to_next_origin), 0]
@@ -161,11 +176,11 @@ class DiagonalLayout:
         return keys
 
     def _phase(self, direction: int, lanes: np.ndarray) -> SweepPhase:
-        """Return the phase for one direction at the sites that a mask of shape (packs, 8) marks."""
+        """Return the phase for one direction, at the sites that a mask like ``filled`` marks."""
         keys = self._sort_keys(direction)
         lines = np.lexsort(keys[::-1])
         packs = self._packs_of_lines(lines)
-        plane = np.repeat(keys[0][lines], self._packs_per_line)
+        plane = np.repeat(keys[0][lines], self.packs_per_line)
         is_used = lanes[packs].any(axis=1)
         return SweepPhase(direction, packs[is_used], lanes[packs[is_used]], plane[is_used])
 
@@ -207,26 +222,88 @@ class DiagonalLayout:
         Returns
         -------
         numpy.ndarray
-            The shape is (packs, d, n, 8).
+            The shape is (packs, d, n, width).
         """
-        field = np.empty((self.packs, *links.shape[1:], LANES))
-        for lane in range(LANES):
+        field = np.empty((self.packs, *links.shape[1:], self.width))
+        for lane in range(self.width):
             field[..., lane] = links[self.sites[:, lane]]
             field[~self.filled[:, lane], ..., lane] = padding
         return field
 
     def unpack(self, field: np.ndarray) -> np.ndarray:
         """Convert the result of ``pack``, which may be flat, back to links of shape (V, d, n)."""
-        field = field.reshape(self.packs, self.d, -1, LANES)
+        field = field.reshape(self.packs, self.d, -1, self.width)
         links = np.empty((int(np.prod(self.shape)), *field.shape[1:3]))
-        all_are_full = self._line_length % LANES == 0
-        for lane in range(min(LANES, self._line_length)):
+        all_are_full = self._line_length % self.width == 0
+        for lane in range(min(self.width, self._line_length)):
             packs = slice(None) if all_are_full else self.filled[:, lane]  # a slice needs no copy
             links[self.sites[packs, lane]] = field[packs, ..., lane]
         return links
 
+    @property
+    def standard(self) -> "DiagonalLayout":
+        """The standard layout of the same lattice and scheme."""
+        return diagonal_layout(self._lattice, self.scheme, LANES)
 
-@lru_cache(4)
-def diagonal_layout(lattice: Lattice, scheme: str) -> DiagonalLayout:
+    def places_in_standard(self, packs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the standard pack that holds each of these packs, and the lane where it begins."""
+        line, index_in_line = np.divmod(packs, self.packs_per_line)
+        standard_index, lane = np.divmod(index_in_line * self.width, LANES)
+        return line * self.standard.packs_per_line + standard_index, lane
+
+    def _matching_parts(
+        self, fields: np.ndarray, standard_fields: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield pairs of views that hold the same sites, of fields and of their standard form."""
+        numbers_per_site = fields.shape[-1] // (self.packs * self.width)
+        by_line = fields.reshape(-1, self.packs_per_line, numbers_per_site, self.width)
+        standard_by_line = standard_fields.reshape(len(by_line), -1, numbers_per_site, LANES)
+        for index in range(self.packs_per_line):
+            standard_index, lane = divmod(index * self.width, LANES)
+            yield (
+                by_line[:, index],
+                standard_by_line[:, standard_index, :, lane : lane + self.width],
+            )
+
+    def to_standard(self, fields: np.ndarray, padding: np.ndarray) -> np.ndarray:
+        """Convert a flat field, or rows of them, to the standard layout.
+
+        The empty lanes are filled with ``padding``, as in ``pack``.
+        """
+        if self.width == LANES:
+            return fields
+        stack_shape = fields.shape[:-1]
+        standard_fields = np.empty((*stack_shape, self.standard.packs, self.d, len(padding), LANES))
+        standard_fields[:] = padding[:, None]
+        for part, standard_part in self._matching_parts(fields, standard_fields):
+            standard_part[:] = part
+        return standard_fields.reshape(*stack_shape, -1)
+
+    def from_standard(self, standard_fields: np.ndarray) -> np.ndarray:
+        """Convert a flat field, or rows of them, from the standard layout to this one."""
+        if self.width == LANES:
+            return standard_fields
+        *stack_shape, standard_size = standard_fields.shape
+        numbers_per_site = standard_size // (self.standard.packs * LANES)
+        fields = np.empty((*stack_shape, self.packs * numbers_per_site * self.width))
+        for part, standard_part in self._matching_parts(fields, standard_fields):
+            part[:] = standard_part
+        return fields
+
+
+@lru_cache(6)
+def diagonal_layout(lattice: Lattice, scheme: str, width: int = LANES) -> DiagonalLayout:
     """Return the layout for a lattice and one of ``LINK_SCHEMES``. The latest few are kept."""
-    return DiagonalLayout(lattice, scheme)
+    return DiagonalLayout(lattice, scheme, width)
+
+
+def best_width(lattice: Lattice, least_saving: float) -> int:
+    """Return the width of the packs with which a sweep of this lattice is quickest.
+
+    Narrow packs take longer to load. So they are used only if the standard layout has at least
+    ``least_saving`` times as many lanes.
+    """
+    line_length = min(lattice.shape)
+    standard_lanes = LANES * math.ceil(line_length / LANES)
+    narrow_lanes = NARROW_LANES * math.ceil(line_length / NARROW_LANES)
+    return NARROW_LANES if standard_lanes >= least_saving * narrow_lanes else LANES

@@ -88,14 +88,14 @@ class PilotRunner:
     threads
         How many threads a pilot run may use.
     unsaved_runs
-        What the checkpoint is to keep at the deadline: the state of each run since the last answer,
-        and its measurements, of shape (steps, observables).
+        What the checkpoint is to keep at the deadline: each run since the last answer, with its
+        state and its measurements, of shape (steps, observables).
     """
 
     store: Store | None = None
     deadline: float = math.inf
     threads: int = 1
-    unsaved_runs: dict[str, tuple[State, np.ndarray]] = field(default_factory=dict)
+    unsaved_runs: dict[str, tuple[Run, State, np.ndarray]] = field(default_factory=dict)
 
     def cached_answer(
         self, topic: str, find_answer: Callable[[], Any], run: Run, *observables: Observable
@@ -158,7 +158,7 @@ class PilotRunner:
         generators_text = state.generators.tobytes().hex() if state else "None"
         key = f"{run_parameters_json(run, *observables)} {steps} {generators_text}"
         measurements = np.zeros((0, len(observables)))
-        interrupted_run = self.store.load_pilot_run(key) if self.store else None
+        interrupted_run = self.store.load_pilot_run(key, run) if self.store else None
         if interrupted_run:
             state, measurements = interrupted_run
 
@@ -171,7 +171,7 @@ class PilotRunner:
                 measurements = np.concatenate([measurements, block_measurements])
                 advance(len(block_measurements))
                 if self.store and self.deadline < math.inf:
-                    self.unsaved_runs[key] = state, measurements
+                    self.unsaved_runs[key] = run, state, measurements
                 if time.monotonic() > self.deadline:
                     if self.store:
                         self.store.save_pilot_runs(self.unsaved_runs)

@@ -356,7 +356,8 @@ class Schedule:
                 return
             state = None
             if job_index in self._resumed_steps:
-                state = self.store.load_state(job_index, len(self.jobs[job_index].chains))
+                job = self.jobs[job_index]
+                state = self.store.load_state(job_index, job.run, len(job.chains))
             self._submit_block(job_index, state)
 
     def _submit_block(self, job_index: int, state: State | None) -> None:
@@ -429,11 +430,11 @@ class Schedule:
             self._unsaved_jobs.add(job_index)
         else:
             self._unsaved_jobs.discard(job_index)
-            self.store.save_state(job_index, state)
+            self.store.save_state(job_index, job.run, state)
         snapshots = []
         for measurement, fields in state.snapshots:
             for chain, field in zip(job.chains, fields, strict=True):
-                self.store.save_snapshot(job_index, chain, measurement, field)
+                self.store.save_snapshot(job_index, job.run, chain, measurement, field)
                 snapshots.append(self._label_stored_snapshot(job_index, chain, measurement))
         if not self._save_fields:
             return
@@ -447,7 +448,8 @@ class Schedule:
         start_time = time.monotonic()
         while self._unsaved_jobs:
             job_index = self._unsaved_jobs.pop()
-            self.store.save_state(job_index, self._latest_states[job_index])
+            run = self.jobs[job_index].run
+            self.store.save_state(job_index, run, self._latest_states[job_index])
         self.store.commit()
         end_time = time.monotonic()
         interval = _INTERVAL_PER_COMMIT_TIME * (end_time - start_time)
@@ -455,8 +457,9 @@ class Schedule:
 
     def _label_stored_snapshot(self, job_index: int, chain: int, measurement: int) -> FieldToSave:
         """Label a chain's field at a measurement, which is to be loaded from the checkpoint."""
-        load_packed = partial(self.store.load_snapshot, job_index, chain, measurement)
-        return _label_field(self.jobs[job_index], chain, measurement, load_packed)
+        job = self.jobs[job_index]
+        load_packed = partial(self.store.load_snapshot, job_index, job.run, chain, measurement)
+        return _label_field(job, chain, measurement, load_packed)
 
     def _label_stored_state(self, job_index: int) -> list[FieldToSave]:
         """Label the latest fields of a job's chains, which are to be loaded from the checkpoint."""
@@ -464,7 +467,7 @@ class Schedule:
 
         def load_packed(row: int) -> np.ndarray:
             with self.store.translate_errors():
-                return self.store.load_state(job_index, len(job.chains)).fields[row]
+                return self.store.load_state(job_index, job.run, len(job.chains)).fields[row]
 
         return [
             _label_field(job, chain, self.measurement_count(job_index), partial(load_packed, row))

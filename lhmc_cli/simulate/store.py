@@ -22,6 +22,7 @@ import numpy as np
 
 from lhmc_cli import feedback
 from lhmc_cli.errors import LhmcError
+from lhmc_cli.model.runs import Run
 from lhmc_cli.simulate.checkpoint_format import (
     APPLICATION_ID,
     FORMAT_VERSION,
@@ -325,24 +326,24 @@ class Store:
                 self.commit()
             return answer
 
-    def save_pilot_runs(self, runs: dict[str, tuple[State, np.ndarray]]) -> None:
+    def save_pilot_runs(self, runs: dict[str, tuple[Run, State, np.ndarray]]) -> None:
         """Store and commit some pilot runs, which are kept until the real jobs begin.
 
-        Each has a key, a state, and measurements of shape (steps, observables). Nothing is stored
-        if an earlier command has begun its jobs, or if the format is too old.
+        Each has a key, a run, a state, and measurements of shape (steps, observables). Nothing is
+        stored if an earlier command has begun its jobs, or if the format is too old.
         """
         with self.translate_errors():
             if self._resumed_settings is not None or self.version < FORMAT_WITH_PILOT_RUNS:
                 return
             self._initialise()
-            for key, (state, measurements) in runs.items():
+            for key, (run, state, measurements) in runs.items():
                 job = pilot_job_number(key)
-                self.save_state(job, state)
+                self.save_state(job, run, state)
                 # The one block holds the whole run, and its column "first" holds the length.
                 self.save_block(job, chain=0, first=len(measurements), measurements=measurements)
             self.commit()
 
-    def load_pilot_run(self, key: str) -> tuple[State, np.ndarray] | None:
+    def load_pilot_run(self, key: str, run: Run) -> tuple[State, np.ndarray] | None:
         """Return the state and the measurements of a stored pilot run, or None if there is none."""
         if not self._has_tables:
             return None
@@ -353,7 +354,8 @@ class Store:
             if not longest_block:
                 return None
             steps, content = longest_block
-            return self.load_state(job, chains=1), np.frombuffer(content).reshape(steps, -1)
+            state = self.load_state(job, run, chains=1)
+            return state, np.frombuffer(content).reshape(steps, -1)
 
     def _delete_pilot_runs(self) -> None:
         """Delete any stored pilot runs, before the real jobs begin. Their answers are kept."""
@@ -383,23 +385,27 @@ class Store:
             numbers[part * PIECE_LENGTH : (part + 1) * PIECE_LENGTH] = np.frombuffer(piece, "<f8")
         return numbers
 
-    def save_state(self, job: int, state: State) -> None:
+    def save_state(self, job: int, run: Run, state: State) -> None:
         """Store the steps, the fields and the generators of a job, over any earlier ones."""
-        first_piece = self._split_into_pieces(state_key(job), state.fields)
+        fields = run.theory.to_stored(run, state.fields)
+        first_piece = self._split_into_pieces(state_key(job), fields)
         generator_bytes = state.generators.astype("<u8").tobytes()
         self._write_row("states", job, state.done, first_piece, generator_bytes)
 
-    def load_state(self, job: int, chains: int) -> State:
+    def load_state(self, job: int, run: Run, chains: int) -> State:
         """Return the stored state of a job that has so many chains."""
         query = "SELECT done, fields, generators FROM states WHERE job = ?"
         done, first_piece, generator_bytes = self._fetch_row(query, job)
         generators = np.frombuffer(generator_bytes, "<u8").reshape(4, -1)
         fields = self._join_pieces(state_key(job), first_piece).reshape(chains, -1)
-        return State(done, fields, generators)
+        return State(done, run.theory.from_stored(run, fields), generators)
 
-    def save_snapshot(self, job: int, chain: int, measurement: int, field: np.ndarray) -> None:
+    def save_snapshot(
+        self, job: int, run: Run, chain: int, measurement: int, field: np.ndarray
+    ) -> None:
         """Store a chain's packed field at a measurement, which is counted from 1."""
-        first_piece = self._split_into_pieces((job, chain, measurement), field)
+        stored = run.theory.to_stored(run, field)
+        first_piece = self._split_into_pieces((job, chain, measurement), stored)
         self._write_row("snapshots", job, chain, measurement, first_piece)
 
     def snapshot_numbers(self, job: int, chain: int) -> list[int]:
@@ -407,12 +413,13 @@ class Store:
         query = "SELECT number FROM snapshots WHERE job = ? AND chain = ? ORDER BY number"
         return [measurement for (measurement,) in self._db.execute(query, (job, chain))]
 
-    def load_snapshot(self, job: int, chain: int, measurement: int) -> np.ndarray:
+    def load_snapshot(self, job: int, run: Run, chain: int, measurement: int) -> np.ndarray:
         """Return a chain's packed field at a measurement."""
         key = (job, chain, measurement)
         query = "SELECT data FROM snapshots WHERE job = ? AND chain = ? AND number = ?"
         with self.translate_errors():
-            return self._join_pieces(key, self._fetch_row(query, *key)[0])
+            stored = self._join_pieces(key, self._fetch_row(query, *key)[0])
+        return run.theory.from_stored(run, stored)
 
     # Measurements
 

@@ -237,8 +237,16 @@ class Storage:
         """Convert the result of ``pack`` to a field, which may share its memory."""
         return packed.view(self.dtype).reshape(system.field_shape)
 
+    def to_stored(self, system: System, packed: np.ndarray) -> np.ndarray:
+        """Convert a packed field, or rows of them, to the form that a checkpoint holds."""
+        return packed
+
+    def from_stored(self, system: System, stored: np.ndarray) -> np.ndarray:
+        """Convert the result of ``to_stored`` back to packed fields."""
+        return stored
+
     def packed_bytes(self, system: System) -> float:
-        """Return the size of a packed field."""
+        """Return the size of a packed field as a checkpoint holds it. In memory it may be less."""
         return float(np.dtype(self.dtype).itemsize * system.size)
 
     def validate_field(self, system: System, fields: np.ndarray) -> np.ndarray:

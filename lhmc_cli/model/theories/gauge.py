@@ -18,7 +18,13 @@ import numpy as np
 
 from lhmc_cli.errors import LhmcError
 from lhmc_cli.model import links, tunings
-from lhmc_cli.model.diagonals import LANES, LINK_SCHEMES, DiagonalLayout, diagonal_layout
+from lhmc_cli.model.diagonals import (
+    LANES,
+    LINK_SCHEMES,
+    DiagonalLayout,
+    best_width,
+    diagonal_layout,
+)
 from lhmc_cli.model.geometry import Geometry
 from lhmc_cli.model.groups import FREE, GROUPS, SU2, U1, GaugeGroup, dagger
 from lhmc_cli.model.hartree import LIMIT
@@ -44,6 +50,9 @@ GAUGE = Parameter(
 _DEFAULT_REFLECTIONS = 4
 _SLOW_MOMENTUM = 0.6  # of the wave that sets the default trajectory of HMC
 _BATCH = 2**12  # packs or links that are projected at a time, which bounds the memory
+# The time to update two narrow packs, over that for one standard pack. A link that is a single
+# number has so little arithmetic that it is dearer to find it in memory.
+_NARROW_COST_OF_MATRICES, _NARROW_COST_OF_NUMBERS = 1.2, 1.7
 _ROUNDING = 1e-13  # a link that is so near to its group keeps its bits
 
 # U(1) in d = 4 has a first-order transition at this β, and a run may stick so far from it.
@@ -163,7 +172,7 @@ class GaugeTheory(Theory, LocalUpdates):
     def initial_field(self, system: System, start: str, rng: np.random.Generator) -> np.ndarray:
         """Return random links for a hot start, and else unit links, which have no defect."""
         layout, group = self.layout(system), self.group
-        packed = np.empty((layout.packs, layout.d, group.packed_size, LANES))
+        packed = np.empty((layout.packs, layout.d, group.packed_size, layout.width))
         packed[:] = np.array(group.packed_identity)[:, None]
         if start == "hot":
             for first in range(0, layout.packs, _BATCH):
@@ -213,9 +222,11 @@ class GaugeTheory(Theory, LocalUpdates):
 
     def layout(self, system: System) -> DiagonalLayout:
         """Return where the links lie in a packed field. Without sweeps they lie as for lex."""
-        return diagonal_layout(
-            system.lattice, system.scheme.kind if system.scheme.has_sweeps else "lex"
+        scheme = system.scheme.kind if system.scheme.has_sweeps else "lex"
+        least_saving = (
+            _NARROW_COST_OF_MATRICES if self.group.link_shape else _NARROW_COST_OF_NUMBERS
         )
+        return diagonal_layout(system.lattice, scheme, best_width(system.lattice, least_saving))
 
     @property
     def dtype(self) -> str:
@@ -228,8 +239,15 @@ class GaugeTheory(Theory, LocalUpdates):
     def unpack(self, system: System, packed: np.ndarray) -> np.ndarray:
         return self.group.unpack(self.layout(system).unpack(packed)).reshape(system.field_shape)
 
+    def to_stored(self, system: System, packed: np.ndarray) -> np.ndarray:
+        return self.layout(system).to_standard(packed, np.array(self.group.packed_identity))
+
+    def from_stored(self, system: System, stored: np.ndarray) -> np.ndarray:
+        return self.layout(system).from_standard(stored)
+
     def packed_bytes(self, system: System) -> float:
-        return 8.0 * LANES * self.layout(system).packs * system.lattice.d * self.group.packed_size
+        lanes = LANES * self.layout(system).standard.packs
+        return 8.0 * lanes * system.lattice.d * self.group.packed_size
 
     def validate_field(self, system: System, fields: np.ndarray) -> np.ndarray:
         """Check the links, and bring matrices of single precision exactly into the group."""

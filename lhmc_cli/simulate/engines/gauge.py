@@ -5,20 +5,22 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-from lhmc_cli.compiled.threads import TILES, run_parallel, zeros_per_worker
+from lhmc_cli.compiled.threads import TILES, Worker, run_parallel, zeros_per_worker
 from lhmc_cli.compiled.vectors import LANES, aligned_zeros
-from lhmc_cli.model.groups import U1
+from lhmc_cli.model.diagonals import DiagonalLayout
+from lhmc_cli.model.groups import U1, GaugeGroup
 from lhmc_cli.model.observables import Term, common
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.theories.gauge import GaugeTheory
 from lhmc_cli.simulate import sums
 from lhmc_cli.simulate.engines import StepRecord
 from lhmc_cli.simulate.engines.gauge_measurements import GaugeMeasurements
-from lhmc_cli.simulate.engines.gauge_schedule import MIN_PACKS_PER_CHUNK, schedule_gauge_sweep
+from lhmc_cli.simulate.engines.gauge_noise import MIN_PACKS_PER_CHUNK
+from lhmc_cli.simulate.engines.gauge_schedule import schedule_gauge_sweep
 from lhmc_cli.simulate.engines.recording import WHOLE_FIELD, SnapshotBuffer
 from lhmc_cli.simulate.engines.spin_maps import build_spin_rule
 from lhmc_cli.simulate.engines.support import GAUGE, LINK_NANOSECONDS
@@ -27,8 +29,36 @@ from lhmc_cli.simulate.kernels.gauge.sweep import scratch_layout, take_steps
 from lhmc_cli.simulate.kernels.unpacking import unpack_links
 from lhmc_cli.simulate.state import State
 
+_CACHED_FIELD_BYTES = 2**21  # a field up to this size stays near a core, and needs no prefetching
 _LEAST_ANGLES_FOR_THREAD = 4096  # in a field of U(1), for a thread to be worth its unpacking
 _LEAST_THREAD_SECONDS = 12e-6  # of work for a thread in each phase of a sweep, to repay its waits
+
+
+def build_torus(group: GaugeGroup, layout: DiagonalLayout) -> Torus:
+    """Return what the kernels need to know of a group and of a layout."""
+    numbers = layout.packs * layout.width * layout.d * group.packed_size
+    return Torus(
+        identity=group.packed_identity,
+        lanes=tuple(range(layout.width)),
+        d=layout.d,
+        axis=layout.axis,
+        packs_per_line=layout.packs_per_line,
+        prefetches=8 * numbers > _CACHED_FIELD_BYTES,
+        hops=layout.neighbour_packs.ravel(),
+        last_lane=(layout.filled.sum(axis=1) - 1).astype(np.int8),
+    )
+
+
+def _aligned_copy(packed: np.ndarray, threads: int) -> np.ndarray:
+    """Return a copy of a packed field for a kernel. Threads share the work if it is large."""
+    field = aligned_zeros(packed.size)
+
+    def copy_part(worker: Worker) -> None:
+        start, stop = (packed.size * rank // worker.size for rank in (worker.rank, worker.rank + 1))
+        field[start:stop] = packed[start:stop]  # NumPy releases the GIL for this
+
+    run_parallel(threads if packed.nbytes > _CACHED_FIELD_BYTES else 1, copy_part)
+    return field
 
 
 class GaugeEngine:
@@ -39,22 +69,11 @@ class GaugeEngine:
         GAUGE.require(run)
         assert isinstance(run.theory, GaugeTheory)
         self.group, layout = run.theory.group, run.theory.layout(run)
-        last_lanes = (layout.filled.sum(axis=1) - 1).astype(np.int8)
-        self.torus = Torus(
-            self.group.packed_identity,
-            layout.d,
-            layout.axis,
-            layout.neighbour_packs.ravel(),
-            last_lanes,
-        )
-        self.route = cache(
-            lambda threads: schedule_gauge_sweep(layout, threads, self.group.packed_size)
-        )
+        self.torus = build_torus(self.group, layout)
 
         # An SU(2) subgroup is updated as an O(4) spin, and a phase as an O(2) spin.
         self.rule = build_spin_rule(4 if self.group.subgroups else 2, run.theory.beta, 0)
         self._spins_per_link = max(1, len(self.group.subgroups))
-        self._scratch_layout = scratch_layout(self.group.packed_size, self._spins_per_link)
         self.acceptances = [
             term for term in terms if isinstance(term.definition, common.Acceptance)
         ]
@@ -65,14 +84,14 @@ class GaugeEngine:
         self._is_slow_to_unpack = self.group == U1 and run.updates >= _LEAST_ANGLES_FOR_THREAD
         self._layout, self._field_shape = layout, run.field_shape
 
-        phase_seconds = 1e-9 * LINK_NANOSECONDS[self.group][0] * LANES * layout.packs
-        most_chunks = layout.packs // (MIN_PACKS_PER_CHUNK * max(layout.shape))
+        phase_seconds = 1e-9 * LINK_NANOSECONDS[self.group][0] * layout.width * layout.packs
+        most_chunks = layout.standard.packs // (MIN_PACKS_PER_CHUNK * max(layout.shape))
         self.most_threads = max(1, min(int(phase_seconds / _LEAST_THREAD_SECONDS), most_chunks))
 
     def smooth(self, packed: np.ndarray, time: float, smearing: int, threads: int) -> np.ndarray:
         """Return a packed field, unpacked, after a time of the flow and some steps of smearing."""
-        field, threads = aligned_zeros(packed.size), min(threads, self.most_threads)
-        field[:] = packed
+        threads = min(threads, self.most_threads)
+        field = _aligned_copy(packed, threads)
         if time:
             self.meters.flow_in_place(field, 0.0, time, threads)
         self.meters.smear_in_place(field, smearing, threads)
@@ -83,11 +102,12 @@ class GaugeEngine:
     ) -> tuple[State, StepRecord]:
         """Take some steps, as ``Engine.advance`` describes."""
         available_threads, threads = threads, min(threads, self.most_threads)
-        field = aligned_zeros(state.fields.size)
-        field[:] = state.fields[0]
+        field = _aligned_copy(state.fields[0], threads)
         generators = np.tile(state.generators, (threads, 1, 1))  # each thread has a copy
         weights = np.array([zeta.weights for zeta in run.zetas])
-        scratch = zeros_per_worker(threads, self._scratch_layout.size), self._scratch_layout
+        schedule = schedule_gauge_sweep(self._layout, threads, self.group.packed_size)
+        parts = scratch_layout(self.group.packed_size, self._spins_per_link, schedule.noise)
+        scratch = zeros_per_worker(threads, parts.size), parts
         actions = np.zeros((steps if self.meters.action_terms else 0, TILES))
         rejections = np.zeros((steps, threads))
         snapshots = self._snapshot_buffer.array(steps if self.records_fields else 0, field.size)
@@ -98,7 +118,7 @@ class GaugeEngine:
         )
         # The kernel sums the action itself, but must return after each step for any other term.
         steps_per_call = 1 if self.meters.link_terms or unpacks_ahead else steps
-        arguments = self.torus, self.route(threads), self.rule, field, generators, *scratch, weights
+        arguments = self.torus, schedule, self.rule, field, generators, *scratch, weights
         measurements, unpacked = [], []
         with ThreadPoolExecutor(1) if unpacks_ahead else nullcontext() as spare_thread:
             for first in range(0, steps, steps_per_call):
@@ -135,7 +155,7 @@ class GaugeEngine:
         """Return a packed field as a new array. This is ``GaugeTheory.unpack``, but compiled."""
         layout, (origins, signs) = self._layout, self._origins_and_signs
         numbers = np.empty((math.prod(layout.shape), len(origins)))
-        by_pack = packed.reshape(layout.packs, -1, LANES)
+        by_pack = packed.reshape(layout.packs, -1, layout.width)
         unpack_links(by_pack, layout.sites, self.torus.last_lane, origins, signs, numbers)
         if self.group.link_shape:
             return numbers.view(complex).reshape(self._field_shape)

@@ -66,7 +66,9 @@ class GaugeMeasurements:
         for term in self.smeared_terms:
             steps = cast(SmearedObservable, term.definition).smearing_steps(term)
             self._terms_by_smearing.setdefault(steps, []).append(term)
-        self.field_size = len(torus.last_lane) * torus.d * len(torus.identity) * LANES
+        n_lanes = len(torus.last_lane) * len(torus.lanes)
+        self.field_size = n_lanes * torus.d * len(torus.identity)
+        self._lanes_in_vectors = LANES * math.ceil(n_lanes / LANES)
 
     @cached_property
     def _scratch_field(self) -> np.ndarray:
@@ -113,7 +115,7 @@ class GaugeMeasurements:
         """Return 1 − Re tr W/N and Im tr W/N of the loops W around an axis, as (2, all lanes)."""
         from lhmc_cli.simulate.kernels.gauge.loops import trace_winding_loops
 
-        traces = np.empty((2, len(self.torus.last_lane) * LANES))
+        traces = np.empty((2, self._lanes_in_vectors))
         arguments = self.torus, field, mu, self.run.lattice.shape[mu], self._scratch_field
         run_parallel(threads, trace_winding_loops, *arguments, *traces)
         return traces
@@ -138,7 +140,7 @@ class GaugeMeasurements:
         """Return for each lane the mean of 1 − Re tr U/N over its site's spatial plaquettes."""
         from lhmc_cli.simulate.kernels.gauge.loops import trace_spatial_plaquettes
 
-        totals = np.empty(len(self.torus.last_lane) * LANES)
+        totals = np.empty(self._lanes_in_vectors)
         run_parallel(threads, trace_spatial_plaquettes, self.torus, field, totals)
         return totals / math.comb(self.torus.d - 1, 2)
 

@@ -49,7 +49,7 @@ def unpack_links(
     Parameters
     ----------
     packed
-        The field, of shape (packs, packed numbers at a site, 8).
+        The field, of shape (packs, packed numbers at a site, width).
     sites, last_lane
         The site in each lane of each pack, and the last lane of each pack that is filled.
     origins, signs

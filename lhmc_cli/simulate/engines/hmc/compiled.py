@@ -10,6 +10,7 @@ from lhmc_cli.compiled.vectors import LANES, aligned_zeros
 from lhmc_cli.model.moves.hmc import HybridMonteCarlo, kicks_and_drifts
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.theories.gauge import GaugeTheory
+from lhmc_cli.simulate.engines.gauge import build_torus
 from lhmc_cli.simulate.engines.hmc import Outcomes, Position
 from lhmc_cli.simulate.engines.hmc.neighbour_tables import build_neighbours, pack_count
 from lhmc_cli.simulate.engines.recording import SnapshotBuffer
@@ -135,21 +136,33 @@ def _site_constants(run: Run, is_in_rows: bool) -> tuple[Any, Any]:
     return constants[0], constants[1]
 
 
-def link_mover(run: Run, torus: Torus) -> CompiledMover:
-    """Return the mover of a gauge field, whose layout is that of its sweeps."""
-    theory = run.theory
-    assert isinstance(theory, GaugeTheory)
+class LinkMover(CompiledMover):
+    """The mover of a gauge field. It works in the standard layout, which fixes a link's noise."""
+
+    def __init__(self, run: Run) -> None:
+        theory = run.theory
+        assert isinstance(theory, GaugeTheory)
+        self.run, layout = run, theory.layout(run).standard
+        dynamics = _link_dynamics(theory, build_torus(theory.group, layout))
+        unit_links = theory.initial_field(run, "cold", np.random.default_rng(0))
+        super().__init__(run, dynamics, layout.packs, theory.to_stored(run, unit_links))
+
+    def load(self, packed: np.ndarray) -> None:
+        self.field[:] = self.run.theory.to_stored(self.run, packed)
+
+    def to_packed(self, fields: np.ndarray) -> np.ndarray:
+        return self.run.theory.from_stored(self.run, fields)
+
+
+def _link_dynamics(theory: GaugeTheory, torus: Torus) -> LinkDynamics:
+    """Return Wilson's action as the kernel takes it."""
     group = theory.group
     # SU(2) is held as a quaternion, each of whose numbers occurs twice in its matrix.
     is_matrix = group.packed_size >= SU3_SIZE
     if group.link_shape:
-        force_factor, noise_factor = (
-            theory.beta / (2 * group.N),
-            math.sqrt(0.5 if is_matrix else 0.25),
-        )
+        force_factor = theory.beta / (2 * group.N)
+        noise_factor = math.sqrt(0.5 if is_matrix else 0.25)
     else:
         force_factor, noise_factor = theory.beta, 1.0
     angle_factor = (group.N - 1) / group.N if is_matrix else 1.0
-    dynamics = LinkDynamics(torus, theory.beta, force_factor, noise_factor, angle_factor)
-    unit_links = theory.initial_field(run, "cold", np.random.default_rng(0))
-    return CompiledMover(run, dynamics, len(torus.last_lane), unit_links)
+    return LinkDynamics(torus, theory.beta, force_factor, noise_factor, angle_factor)

@@ -44,10 +44,10 @@ class HmcEngine:
             self.mover = NumpyMover(run)
         elif isinstance(run.theory, GaugeTheory):
             from lhmc_cli.simulate.engines.gauge import GaugeEngine
-            from lhmc_cli.simulate.engines.hmc.compiled import link_mover
+            from lhmc_cli.simulate.engines.hmc.compiled import LinkMover
 
             self.gauge_engine = GaugeEngine(without_moves(run), self.field_terms)
-            self.mover = link_mover(run, self.gauge_engine.torus)
+            self.mover = LinkMover(run)
         else:
             self.site_sums = sums.sums_for(run, self.field_terms)
             self.mover = _site_mover(run)

@@ -416,6 +416,42 @@ def algebra_part(M: Link) -> list:
 
 
 @formula
+def compact_algebra(X: Link) -> list:
+    """Return the numbers that fix an element of the Lie algebra, which for a matrix are half.
+
+    For each entry of a matrix in turn, that is the real part above the diagonal, and elsewhere the
+    imaginary part.
+    """
+    if link_size(X) == FREE_SIZE:
+        return list(X)
+    if not _is_matrix(X):
+        return list(X[1:])
+    return [
+        real if i < j else imaginary
+        for i, row in enumerate(_to_rows(X))
+        for j, (real, imaginary) in enumerate(row)
+    ]
+
+
+@formula
+def expand_algebra(numbers: VectorTuple, like: Link) -> list:
+    """Undo ``compact_algebra``, for the group of the link ``like``."""
+    if link_size(like) == FREE_SIZE:
+        return list(numbers)
+    if not _is_matrix(like):
+        return [0.0, *numbers]
+    N = _row_count(like)
+
+    def entry(i: int, j: int) -> Complex:
+        here, transposed = numbers[i * N + j], numbers[j * N + i]
+        if i == j:
+            return 0.0, here
+        return (here, transposed) if i < j else (-transposed, here)
+
+    return _flatten([entry(i, j) for j in range(N)] for i in range(N))
+
+
+@formula
 def algebra_dot(G: Link, H: Link) -> Symbol:
     """Return −tr GH for two elements of the Lie algebra, or half of that where N = 1."""
     return sum_of_products(zip(G, H, strict=True)) * _ENERGY_FACTOR.get(link_size(G), 1.0)

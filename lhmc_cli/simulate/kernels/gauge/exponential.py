@@ -5,10 +5,9 @@ Up to SU(3), the theorem of Cayley and Hamilton reduces that to a recurrence on 
 """
 
 import math
-from typing import Any
 
 from lhmc_cli.compiled.cache import inline
-from lhmc_cli.compiled.formulas import formula, sum_of_products
+from lhmc_cli.compiled.formulas import Symbol, formula, sum_of_products
 from lhmc_cli.simulate.kernels.gauge.algebra import (
     Link,
     add,
@@ -34,18 +33,23 @@ def _exponential_free(X: Link) -> Link:
     return X
 
 
+def _polynomial(coefficients: tuple[float, ...], x: Symbol) -> Symbol:
+    """Evaluate a polynomial by Horner's rule. The constant term comes first."""
+    total = x.fma(coefficients[-1], coefficients[-2])
+    for coefficient in reversed(coefficients[:-2]):
+        total = total.fma(x, coefficient)
+    return total
+
+
 @formula
 def _exponential_u1_su2(X: Link) -> list:
     """Return exp X in U(1) or SU(2).
 
-    There X² = −|X|², where |X|² is the sum of the squares of the numbers. So each partial sum in
-    Horner's rule is E = even + odd × X, with two real coefficients.
+    There X² = −|X|², where |X|² is the sum of the squares of the numbers. So exp X is the sum
+    even + odd × X, whose two real coefficients are series in X².
     """
-    norm_squared = sum_of_products(zip(X, X, strict=True))
-    even: Any = norm_squared * 0 + 1  # the product with 0 makes a symbol of the constant
-    odd: Any = norm_squared * 0
-    for n in range(_TAYLOR_ORDER, 0, -1):
-        even, odd = (odd * norm_squared).fma(-1 / n, 1), even * (1 / n)
+    X2 = -sum_of_products(zip(X, X, strict=True))
+    even, odd = (_polynomial(_INVERSE_FACTORIALS[parity::2], X2) for parity in (0, 1))
     return [even, *(number * odd for number in X[1:])]
 
 

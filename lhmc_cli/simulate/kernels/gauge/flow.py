@@ -17,6 +17,8 @@ from lhmc_cli.simulate.kernels.gauge.algebra import (
     add_scaled,
     algebra_dot,
     algebra_part,
+    compact_algebra,
+    expand_algebra,
     group_product,
     plaquettes_ending_with,
     plaquettes_starting_with,
@@ -28,18 +30,69 @@ from lhmc_cli.simulate.kernels.gauge.links import (
     Torus,
     load_backward,
     load_links,
-    lower_staple,
-    packs_in_tile,
-    staple_sum_within,
+    packs_of_vector,
+    prefetch_links,
     store_links,
-    upper_staple,
+    upcoming_packs,
+    vectors_in_tile,
+    vectors_of_worker,
     zero_empty_lanes,
 )
+from lhmc_cli.simulate.kernels.gauge.staples import lower_staple, staple_sum, upper_staple
 
 # What the clover keeps in the first three directions of its scratch field.
 _LEAVES_AT_START = 0  # the two leaves beside the link U_μ(x), as loops from x
 _LEAVES_AT_END = 1  # the same two, as loops from x + μ
 _PREVIOUS_G = 2  # the field strength in the previous plane; used only in d = 4
+
+
+@inline
+def _torus_of_exponents(torus: Torus) -> Torus:
+    """Return the layout of a field that has the result of ``compact_algebra`` on each link."""
+    return Torus(compact_algebra(torus.identity), *torus[1:])
+
+
+@inline
+def _update_exponents(
+    worker: Worker,
+    torus: Torus,
+    field: np.ndarray,
+    X: np.ndarray,
+    old_weight: float,
+    force_weight: float,
+    axes: int,
+) -> None:
+    """Do X ← aX + bZ, for the two weights a and b. This ends with a barrier."""
+    X_torus = _torus_of_exponents(torus)
+    for vector in vectors_of_worker(torus, worker):
+        packs, upcoming = packs_of_vector(torus, vector), upcoming_packs(torus, vector)
+        for mu in range(axes):
+            if torus.prefetches:
+                prefetch_links(X_torus, X, upcoming, mu)
+            staples = staple_sum(torus, field, packs, mu, axes, upcoming)
+            U = load_links(torus, field, packs, mu)
+            gradient = algebra_part(plaquettes_starting_with(U, staples, 2.0 * (axes - 1)))  # −Z
+            new_X = scale(compact_algebra(gradient), -force_weight)
+            if old_weight:
+                new_X = add_scaled(new_X, old_weight, load_links(X_torus, X, packs, mu))
+            store_links(X_torus, X, packs, mu, new_X)
+    barrier(worker)  # no link may move while another worker still needs it for a staple
+
+
+@inline
+def _move_links(worker: Worker, torus: Torus, field: np.ndarray, X: np.ndarray, axes: int) -> None:
+    """Do U ← exp(X) U. This ends with a barrier."""
+    X_torus = _torus_of_exponents(torus)
+    for vector in vectors_of_worker(torus, worker):
+        packs, upcoming = packs_of_vector(torus, vector), upcoming_packs(torus, vector)
+        for mu in range(axes):
+            if torus.prefetches:
+                prefetch_links(torus, field, upcoming, mu)
+                prefetch_links(X_torus, X, upcoming, mu)
+            exponent = expand_algebra(load_links(X_torus, X, packs, mu), torus.identity)
+            new_U = group_product(exponential(exponent), load_links(torus, field, packs, mu))
+            store_links(torus, field, packs, mu, reunitarise(new_U))
+    barrier(worker)
 
 
 @kernel
@@ -59,31 +112,15 @@ def integrate_flow(
     field
         The links, which are replaced by the flowed links.
     X
-        An array of the size of the field, which is overwritten with the exponents. It may hold any
-        finite numbers at the start.
+        An array of the size of the field, whose first part is overwritten with the exponents.
     stages
         The weights a and b of each stage, with the shape (n_stages, 2). The first a must be 0.
     axes
         Only the links and the plaquettes along so many of the first axes take part.
     """
-    n_packs = len(torus.last_lane)
     for stage in range(len(stages)):
-        old_weight, force_weight = stages[stage, 0], stages[stage, 1]
-        for pack in worker_range(worker, n_packs):
-            for mu in range(axes):
-                U = load_links(torus, field, pack, mu)
-                staples = staple_sum_within(torus, field, pack, mu, axes)
-                plaquettes = plaquettes_starting_with(U, staples, 2.0 * (axes - 1))
-                gradient = algebra_part(plaquettes)  # −Z
-                old_part = scale(load_links(torus, X, pack, mu), old_weight)
-                store_links(torus, X, pack, mu, add_scaled(old_part, -force_weight, gradient))
-        barrier(worker)  # no link may move while another worker still needs it for a staple
-        for pack in worker_range(worker, n_packs):
-            for mu in range(axes):
-                exp_X = exponential(load_links(torus, X, pack, mu))
-                new_U = group_product(exp_X, load_links(torus, field, pack, mu))
-                store_links(torus, field, pack, mu, reunitarise(new_U))
-        barrier(worker)
+        _update_exponents(worker, torus, field, X, stages[stage, 0], stages[stage, 1], axes)
+        _move_links(worker, torus, field, X, axes)
 
 
 @inline
@@ -95,15 +132,16 @@ def _store_leaves(
     The plaquette of the lower staple has the opposite orientation. It is subtracted, which after
     the projection onto the Lie algebra is the same as to reverse it. This ends with a barrier.
     """
-    for pack in worker_range(worker, len(torus.last_lane)):
-        U = load_links(torus, field, pack, mu)
-        upper = upper_staple(torus, field, pack, mu, nu)
-        lower = lower_staple(torus, field, pack, mu, nu)
+    for vector in vectors_of_worker(torus, worker):
+        packs = packs_of_vector(torus, vector)
+        U = load_links(torus, field, packs, mu)
+        upper = upper_staple(torus, field, packs, mu, nu)
+        lower = lower_staple(torus, field, packs, mu, nu)
         difference = add_scaled(upper, -1.0, lower)
         leaves_at_start = plaquettes_starting_with(U, difference, 0.0)
-        store_links(torus, scratch, pack, _LEAVES_AT_START, leaves_at_start)
+        store_links(torus, scratch, packs, _LEAVES_AT_START, leaves_at_start)
         leaves_at_end = plaquettes_ending_with(difference, U)
-        store_links(torus, scratch, pack, _LEAVES_AT_END, leaves_at_end)
+        store_links(torus, scratch, packs, _LEAVES_AT_END, leaves_at_end)
     barrier(worker)
 
 
@@ -142,15 +180,16 @@ def measure_clover(
         _store_leaves(worker, torus, field, scratch, mu, planes[plane, 1])
         for tile in worker_range(worker, TILES):
             energy_sum = charge_sum = broadcast(0.0)
-            for pack in packs_in_tile(torus, tile):
-                forward_leaves = load_links(torus, scratch, pack, _LEAVES_AT_START)
-                backward_leaves = load_backward(torus, scratch, pack, mu, _LEAVES_AT_END)
+            for vector in vectors_in_tile(torus, tile):
+                packs = packs_of_vector(torus, vector)
+                forward_leaves = load_links(torus, scratch, packs, _LEAVES_AT_START)
+                backward_leaves = load_backward(torus, scratch, packs, mu, _LEAVES_AT_END)
                 G = scale(algebra_part(add(forward_leaves, backward_leaves)), 0.25)
-                energy_sum = energy_sum + zero_empty_lanes(torus, pack, algebra_dot(G, G))
+                energy_sum = energy_sum + zero_empty_lanes(torus, packs, algebra_dot(G, G))
                 if torus.d == 4:
-                    previous_G = load_links(torus, scratch, pack, _PREVIOUS_G)
+                    previous_G = load_links(torus, scratch, packs, _PREVIOUS_G)
                     charge_term = algebra_dot(G, previous_G)
-                    charge_sum = charge_sum + zero_empty_lanes(torus, pack, charge_term)
-                    store_links(torus, scratch, pack, _PREVIOUS_G, G)
+                    charge_sum = charge_sum + zero_empty_lanes(torus, packs, charge_term)
+                    store_links(torus, scratch, packs, _PREVIOUS_G, G)
             out[0, plane, tile], out[1, plane, tile] = lane_sum(energy_sum), lane_sum(charge_sum)
         barrier(worker)

@@ -5,7 +5,7 @@ lattice, each of which puts one more link in front of the line that starts at th
 lines so far lie in *layers* of a scratch array, each of which holds one matrix for each site.
 
 The *deficit* of a loop W is 1 − Re tr W/N, or W²/2 for the free field. An array with a number for
-each site has the shape (packs, 8), and its empty lanes are meaningless.
+each site has the shape (vectors, 8), and its empty lanes are meaningless.
 """
 
 import numpy as np
@@ -26,8 +26,10 @@ from lhmc_cli.simulate.kernels.gauge.links import (
     load_backward,
     load_forward,
     load_links,
-    packs_in_tile,
+    packs_of_vector,
     store_links,
+    vectors_in_tile,
+    vectors_of_worker,
     zero_empty_lanes,
 )
 
@@ -48,18 +50,19 @@ def trace_spatial_plaquettes(
     worker: Worker, torus: Torus, field: np.ndarray, deficits: np.ndarray
 ) -> None:
     """Write to ``deficits`` the sum over the spatial plaquettes that start at each site."""
-    for pack in worker_range(worker, len(torus.last_lane)):
+    for vector in vectors_of_worker(torus, worker):
+        packs = packs_of_vector(torus, vector)
         total = broadcast(0.0)
         for mu in range(torus.d - 1):
             for nu in range(mu):
                 one_way = group_product(
-                    load_links(torus, field, pack, mu), load_forward(torus, field, pack, mu, nu)
+                    load_links(torus, field, packs, mu), load_forward(torus, field, packs, mu, nu)
                 )
                 other_way = group_product(
-                    load_links(torus, field, pack, nu), load_forward(torus, field, pack, nu, mu)
+                    load_links(torus, field, packs, nu), load_forward(torus, field, packs, nu, mu)
                 )
                 total = total + action_of_two_paths(one_way, other_way)
-        store(deficits, pack * LANES, total)
+        store(deficits, vector * LANES, total)
 
 
 @kernel
@@ -91,14 +94,15 @@ def trace_winding_loops(
     source, source_layer = field, mu
     for length in range(2, extent + 1):
         target_layer = length % 2
-        for pack in worker_range(worker, len(torus.last_lane)):
-            rest_of_line = load_forward(torus, source, pack, mu, source_layer)
-            line = group_product(load_links(torus, field, pack, mu), rest_of_line)
+        for vector in vectors_of_worker(torus, worker):
+            packs = packs_of_vector(torus, vector)
+            rest_of_line = load_forward(torus, source, packs, mu, source_layer)
+            line = group_product(load_links(torus, field, packs, mu), rest_of_line)
             if length < extent:
-                store_links(torus, scratch, pack, target_layer, line)
+                store_links(torus, scratch, packs, target_layer, line)
             else:
-                store(deficits, pack * LANES, loop_action(line))
-                store(imaginary_parts, pack * LANES, imaginary_trace(line))
+                store(deficits, vector * LANES, loop_action(line))
+                store(imaginary_parts, vector * LANES, imaginary_trace(line))
         barrier(worker)
         source, source_layer = scratch, target_layer
 
@@ -118,11 +122,12 @@ def _widen(
     ``old`` and ``new`` are pairs of layers. The first holds the line from x to x + Rμ, and the
     second the temporal link at its far end.
     """
-    for pack in worker_range(worker, len(torus.last_lane)):
-        rest_of_line = load_forward(torus, scratch, pack, mu, old[0])
-        line = group_product(load_links(torus, field, pack, mu), rest_of_line)
-        store_links(torus, scratch, pack, new[0], line)
-        store_links(torus, scratch, pack, new[1], load_forward(torus, scratch, pack, mu, old[1]))
+    for vector in vectors_of_worker(torus, worker):
+        packs = packs_of_vector(torus, vector)
+        rest_of_line = load_forward(torus, scratch, packs, mu, old[0])
+        line = group_product(load_links(torus, field, packs, mu), rest_of_line)
+        store_links(torus, scratch, packs, new[0], line)
+        store_links(torus, scratch, packs, new[1], load_forward(torus, scratch, packs, mu, old[1]))
     barrier(worker)
 
 
@@ -145,13 +150,14 @@ def _raise_and_close(
     time = torus.d - 1
     for tile in worker_range(worker, TILES):
         total = broadcast(0.0)
-        for pack in packs_in_tile(torus, tile):
-            way_down = dagger(load_backward(torus, field, pack, time, time))
-            detour = group_product(way_down, load_backward(torus, scratch, pack, time, detours[0]))
-            detour = group_product(detour, load_backward(torus, scratch, pack, time, sides[1]))
-            store_links(torus, scratch, pack, detours[1], detour)
-            deficit = action_of_two_paths(detour, load_links(torus, scratch, pack, sides[0]))
-            total = total + zero_empty_lanes(torus, pack, deficit)
+        for vector in vectors_in_tile(torus, tile):
+            packs = packs_of_vector(torus, vector)
+            way_down = dagger(load_backward(torus, field, packs, time, time))
+            detour = group_product(way_down, load_backward(torus, scratch, packs, time, detours[0]))
+            detour = group_product(detour, load_backward(torus, scratch, packs, time, sides[1]))
+            store_links(torus, scratch, packs, detours[1], detour)
+            deficit = action_of_two_paths(detour, load_links(torus, scratch, packs, sides[0]))
+            total = total + zero_empty_lanes(torus, packs, deficit)
         out[tile] = lane_sum(total)
     barrier(worker)
 
@@ -184,9 +190,10 @@ def sum_wilson_loops(
         Entry [R − 1, T − 1, tile] receives the sum of the deficits of the R × T loops in a tile.
     """
     sides, spare = (_layer(torus, 0), _layer(torus, 1)), (_layer(torus, 2), _layer(torus, 3))
-    for pack in worker_range(worker, len(torus.last_lane)):  # these are the sides for R = 0
-        store_links(torus, scratch, pack, sides[0], scale(torus.identity, 1.0))
-        store_links(torus, scratch, pack, sides[1], load_links(torus, field, pack, torus.d - 1))
+    for vector in vectors_of_worker(torus, worker):  # these are the sides for R = 0
+        packs = packs_of_vector(torus, vector)
+        store_links(torus, scratch, packs, sides[0], scale(torus.identity, 1.0))
+        store_links(torus, scratch, packs, sides[1], load_links(torus, field, packs, torus.d - 1))
     barrier(worker)
     for row in range(len(heights)):
         _widen(worker, torus, field, mu, scratch, sides, spare)

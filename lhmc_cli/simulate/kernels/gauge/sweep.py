@@ -6,21 +6,21 @@ A sweep is divided at four levels, which ``SweepSchedule`` lists:
   sites of one parity. The workers pass a barrier after each phase.
 - A *task* is a part of a phase that one worker does. It waits only for the earlier tasks whose
   links it touches.
-- A *batch* is a few packs of a task that do not touch each other, and so can be updated at once.
-- An *entry* is one pack, with the mask of the lanes that the phase updates.
+- A *batch* is a few vectors of a task that do not touch each other, and so can be updated at once.
+- A *vector* holds one pack or two narrow ones, and has a mask of the lanes that the phase updates.
 
-Each task draws its noise from a generator of its own, which is seeded from the chain's generator.
-So the field does not depend on the number of threads, or on which of them does a task.
+Each link has random numbers of its own (``noise.py``), which follow from the chain's generator. So
+the field does not depend on the number of threads, or on how the work is divided among them.
 """
 
+# The most vectors by which the prefetching of links runs ahead of the update. A group with larger
+# links looks fewer vectors ahead.
 from typing import NamedTuple
 
 import numpy as np
 
 from lhmc_cli.compiled.cache import inline, kernel
-from lhmc_cli.compiled.formulas import store_tuple
 from lhmc_cli.compiled.threads import (
-    TILES,
     TaskGraph,
     Worker,
     barrier,
@@ -30,30 +30,23 @@ from lhmc_cli.compiled.threads import (
 )
 from lhmc_cli.compiled.vectors import (
     LANES,
-    broadcast,
-    lane_sum,
-    load,
     load_unchecked,
     prefetch,
-    store,
+    to_int64,
 )
-from lhmc_cli.simulate.kernels.gauge.algebra import (
-    Link,
-    loop_action,
-    matrix_product,
-    reunitarise,
-)
+from lhmc_cli.simulate.kernels.gauge.action import measure_action
+from lhmc_cli.simulate.kernels.gauge.algebra import Link, reunitarise
 from lhmc_cli.simulate.kernels.gauge.links import (
+    Packs,
     Torus,
-    link_position,
+    hop_position,
     load_links,
-    packs_in_tile,
-    staple_sum,
-    upper_staple,
-    zero_empty_lanes,
+    packs_per_vector,
+    store_lanes,
 )
+from lhmc_cli.simulate.kernels.gauge.noise import NoisePlan, TaskNoise, draw_task_noise
+from lhmc_cli.simulate.kernels.gauge.staples import staple_sum
 from lhmc_cli.simulate.kernels.gauge.updates import (
-    MAX_BATCH_PACKS,
     Batch,
     put_in_slot,
     reflect_link,
@@ -62,20 +55,15 @@ from lhmc_cli.simulate.kernels.gauge.updates import (
     update_batch,
 )
 from lhmc_cli.simulate.kernels.noise import (
-    fill_normals,
-    fill_uniforms,
+    NORMALS_PER_DRAW,
     load_generator,
-    seed_substream,
     store_generator,
     xoshiro,
 )
 from lhmc_cli.simulate.kernels.spins import SpinRule
 from lhmc_cli.simulate.kernels.updates import Weights
 
-MAX_TASK_PACKS = 64  # the most packs in a task
-# The most packs by which the prefetching of links runs ahead of the update. A group with larger
-# links looks fewer packs ahead.
-MAX_LOOKAHEAD = 16
+MAX_LOOKAHEAD = 36
 
 _MAX_NORMALS_PER_SPIN = 4
 _SLOTS_START = 4 * LANES  # in a worker's scratch row, after the state of a generator
@@ -84,8 +72,8 @@ _SLOTS_START = 4 * LANES  # in a worker's scratch row, after the state of a gene
 class ScratchLayout(NamedTuple):
     """The parts of a worker's scratch row.
 
-    It holds the state of a task's generator, the slots of a batch, and the task's normal and
-    uniform numbers, in that order.
+    It holds the state of a generator, the slots of a batch, and a task's normal and uniform
+    numbers, in that order.
 
     Attributes
     ----------
@@ -101,24 +89,19 @@ class ScratchLayout(NamedTuple):
     size: int
 
 
-def scratch_layout(link_size: int, spins_per_link: int) -> ScratchLayout:
-    """Lay out a worker's scratch row, for links of so many numbers.
-
-    Each kind of noise has room for one more wide vector, because the last batch loads a whole one
-    even if it has fewer packs.
-    """
-    most_spins, overhang = spins_per_link * MAX_TASK_PACKS * LANES, MAX_BATCH_PACKS * LANES
+def scratch_layout(link_size: int, spins_per_link: int, plan: NoisePlan) -> ScratchLayout:
+    """Lay out a worker's scratch row, for links of so many numbers and the largest task."""
+    most_packs = int(np.add.reduceat(plan.chunk_sizes, plan.first_chunk[:-1]).max())
+    most_spins = spins_per_link * most_packs * LANES
     normals_start = _SLOTS_START + slots_size(link_size)
-    uniforms_start = normals_start + _MAX_NORMALS_PER_SPIN * most_spins + overhang
-    size = uniforms_start + most_spins + overhang
-    return ScratchLayout(spins_per_link, normals_start, uniforms_start, size)
+    uniforms_start = normals_start + _MAX_NORMALS_PER_SPIN * most_spins + NORMALS_PER_DRAW
+    return ScratchLayout(spins_per_link, normals_start, uniforms_start, uniforms_start + most_spins)
 
 
 class SweepSchedule(NamedTuple):
-    """The phases, tasks, batches and entries of one sweep, in order.
+    """The phases, tasks, batches and vectors of one sweep, in order.
 
-    Tasks and entries are numbered through the whole sweep. The engine builds this tuple by
-    position, so the order of the fields matters.
+    Tasks and vectors are numbered through the whole sweep.
 
     Attributes
     ----------
@@ -126,40 +109,47 @@ class SweepSchedule(NamedTuple):
         For each phase, the direction of its links.
     first_task
         For each phase, its first task; and at the end, the number of tasks.
-    first_entry
-        For each task, its first entry; and at the end, the number of entries.
+    first_vector
+        For each task, its first vector; and at the end, the number of vectors.
     packs
-        For each entry, its pack. At the end come 2 × ``MAX_LOOKAHEAD`` more, for prefetching to
-        read.
+        For each vector, its one or two packs. At the end come those of 2 × ``MAX_LOOKAHEAD`` more
+        vectors, for prefetching to read.
     lanes
-        For each entry, the mask of the lanes to update.
+        For each vector, the mask of the lanes to update.
     batch_size
-        For each entry, the number of independent entries that begin there, up to
-        ``MAX_BATCH_PACKS``.
-    noise_stream
-        For each task, the number from which its generator is seeded. Unlike the order of the tasks,
-        it does not depend on the number of threads.
+        For each vector, the number of vectors in its batch.
+    noise
+        The random numbers of each task and of each pack.
     tasks
         The owner of each task, and the tasks for which it must wait.
     """
 
     direction: np.ndarray
     first_task: np.ndarray
-    first_entry: np.ndarray
+    first_vector: np.ndarray
     packs: np.ndarray
     lanes: np.ndarray
     batch_size: np.ndarray
-    noise_stream: np.ndarray
+    noise: NoisePlan
     tasks: TaskGraph
 
 
 @inline
-def _store_entry(
-    torus: Torus, schedule: SweepSchedule, field: np.ndarray, mu: int, entry: int, U: Link
+def _packs_of(torus: Torus, schedule: SweepSchedule, vector: int) -> Packs:
+    """Return the packs in a vector of the sweep."""
+    first = vector * packs_per_vector(torus)
+    lower = load_unchecked(schedule.packs, first)
+    upper = load_unchecked(schedule.packs, first + packs_per_vector(torus) - 1)
+    return Packs(to_int64(lower), to_int64(upper))
+
+
+@inline
+def _store_vector(
+    torus: Torus, schedule: SweepSchedule, field: np.ndarray, mu: int, vector: int, U: Link
 ) -> None:
-    """Bring the new links of an entry back into the group, and store them in the entry's lanes."""
-    position = link_position(torus, load_unchecked(schedule.packs, entry), mu)
-    store_tuple(field, position, LANES, reunitarise(U), load_unchecked(schedule.lanes, entry))
+    """Bring the new links of a vector back into the group, and store those that are updated."""
+    packs, lanes = _packs_of(torus, schedule, vector), load_unchecked(schedule.lanes, vector)
+    store_lanes(torus, field, packs, mu, reunitarise(U), to_int64(lanes))
 
 
 @inline
@@ -170,52 +160,35 @@ def _run_task(
 
     ``template`` has all that the batches share, which is every field but the last two.
     """
-    first_entry = entry = load_unchecked(schedule.first_entry, task)
+    first_vector = load_unchecked(schedule.first_vector, task)
     n_rejected = 0
     lookahead = max(1, MAX_LOOKAHEAD // len(torus.identity))
-    while entry < load_unchecked(schedule.first_entry, task + 1):
-        n_packs = load_unchecked(schedule.batch_size, entry)
+    while first_vector < load_unchecked(schedule.first_vector, task + 1):
+        n_vectors = load_unchecked(schedule.batch_size, first_vector)
         batch_lanes = 0
-        batch = Batch(*template[:-2], entry - first_entry, n_packs)
-        for slot in range(n_packs):
-            pack = load_unchecked(schedule.packs, entry + slot)
+        batch = Batch(*template[:-2], first_vector, n_vectors)
+        for slot in range(n_vectors):
+            vector = first_vector + slot
             # To prefetch a pack's links takes its row of neighbours, so that is asked for earlier.
-            distant_pack = load_unchecked(schedule.packs, entry + slot + 2 * lookahead)
-            prefetch(torus.hops, distant_pack * (2 * torus.d + 2))
-            upcoming_pack = load_unchecked(schedule.packs, entry + slot + lookahead)
-            staples = staple_sum(torus, field, pack, mu, upcoming_pack)
-            U = load_links(torus, field, pack, mu)
+            for distant_pack in _packs_of(torus, schedule, vector + 2 * lookahead):
+                prefetch(torus.hops, hop_position(torus, distant_pack))
+            packs = _packs_of(torus, schedule, vector)
+            upcoming = _packs_of(torus, schedule, vector + lookahead)
+            staples = staple_sum(torus, field, packs, mu, torus.d, upcoming)
+            U = load_links(torus, field, packs, mu)
             if template.weights.kick:  # the weight of the noise, which is 0 for a reflection
                 put_in_slot(U, staples, torus.d, batch, slot)
-                batch_lanes |= load_unchecked(schedule.lanes, entry + slot) << (slot * LANES)
+                batch_lanes |= load_unchecked(schedule.lanes, vector) << (slot * LANES)
             else:
                 reflected = reflect_link(U, staples, torus.d, batch)
-                _store_entry(torus, schedule, field, mu, entry + slot, reflected)
+                _store_vector(torus, schedule, field, mu, vector, reflected)
         if template.weights.kick:
             n_rejected += update_batch(torus.identity, batch, batch_lanes)
-            for slot in range(n_packs):
+            for slot in range(n_vectors):
                 updated = take_from_slot(torus.identity, batch, slot)
-                _store_entry(torus, schedule, field, mu, entry + slot, updated)
-        entry += n_packs
+                _store_vector(torus, schedule, field, mu, first_vector + slot, updated)
+        first_vector += n_vectors
     return n_rejected
-
-
-@inline
-def _measure_action(worker: Worker, torus: Torus, field: np.ndarray, out: np.ndarray) -> None:
-    """Fill ``out`` with Σ (1 − Re tr U_p/N) over the plaquettes U_p of each tile.
-
-    This ends with a barrier, so that no worker changes a link that another has yet to read.
-    """
-    for tile in worker_range(worker, TILES):
-        action_sum = broadcast(0.0)
-        for pack in packs_in_tile(torus, tile):
-            for mu in range(torus.d):
-                for nu in range(mu):
-                    U = load_links(torus, field, pack, mu)
-                    plaquette = matrix_product(U, upper_staple(torus, field, pack, mu, nu))
-                    action_sum = action_sum + zero_empty_lanes(torus, pack, loop_action(plaquette))
-        out[tile] = lane_sum(action_sum)
-    barrier(worker)
 
 
 @kernel
@@ -251,7 +224,7 @@ def take_steps(
     chain_states
         A copy of the state of the chain's generator for each worker, as uint64 with shape
         (n_workers, 4, 8). Every sweep draws one word from it, from which the generators of the
-        tasks are seeded. All copies are advanced in place, and stay equal.
+        chunks are seeded. All copies are advanced in place, and stay equal.
     scratch, layout
         A row of at least ``layout.size`` floats for each worker, and its parts.
     weights
@@ -270,19 +243,23 @@ def take_steps(
         unless it has no rows.
     """
     worker_scratch = scratch[worker.rank]
-    task_state = worker_scratch[:_SLOTS_START].view(np.uint64)
-    chain_generator = load_generator(chain_states[worker.rank])
-    buffers = (
-        worker_scratch[_SLOTS_START:],
+    slots = worker_scratch[_SLOTS_START:]
+    noise = TaskNoise(
+        schedule.noise,
+        torus.lanes,
+        layout.spins_per_link,
+        worker_scratch[:_SLOTS_START].view(np.uint64),
         worker_scratch[layout.normals_start :],
         worker_scratch[layout.uniforms_start :],
     )
+    normals_per_spin = min(len(torus.identity), rule.components)
+    chain_generator = load_generator(chain_states[worker.rank])
     for step in range(len(rejected)):
         n_rejected = 0
         for sweep in range(sweeps_per_step):
             row = sweep % len(weights)
             sweep_weights = Weights(weights[row, 0], weights[row, 1], weights[row, 2])
-            template = Batch(rule, sweep_weights, *buffers, 0, 0)
+            template = Batch(rule, sweep_weights, slots, noise, 0, 0)
             sweep_seed, chain_generator = xoshiro(chain_generator)
             for phase in range(len(schedule.direction)):
                 for task in range(schedule.first_task[phase], schedule.first_task[phase + 1]):
@@ -290,12 +267,7 @@ def take_steps(
                         continue
                     # The noise does not depend on other tasks, so it is drawn before the wait.
                     if template.weights.kick:
-                        n_entries = schedule.first_entry[task + 1] - schedule.first_entry[task]
-                        n_spins = layout.spins_per_link * LANES * n_entries
-                        seed_substream(sweep_seed, schedule.noise_stream[task], task_state)
-                        normals_per_spin = min(len(torus.identity), rule.components)
-                        fill_normals(task_state, template.normals, n_spins * normals_per_spin)
-                        fill_uniforms(task_state, template.uniforms, n_spins)
+                        draw_task_noise(noise, sweep_seed, task, normals_per_spin)
                     wait_for_dependencies(worker, schedule.tasks, task)
                     mu = schedule.direction[phase]
                     n_rejected += _run_task(torus, schedule, field, mu, task, template)
@@ -303,9 +275,11 @@ def take_steps(
                 barrier(worker)
         rejected[step, worker.rank] = n_rejected
         if len(actions):
-            _measure_action(worker, torus, field, actions[step])
+            measure_action(worker, torus, field, slots, actions[step])
         if len(snapshots):
-            for vector in worker_range(worker, field.size // LANES):
-                store(snapshots[step], vector * LANES, load(field, vector * LANES))
+            part = worker_range(worker, field.size)
+            snapshot, field_part = snapshots[step, part.start :], field[part.start : part.stop]
+            for i in range(len(field_part)):
+                snapshot[i] = field_part[i]
             barrier(worker)
     store_generator(chain_states[worker.rank], chain_generator)

@@ -7,13 +7,13 @@ staples. So the rule is that of ``spins.py``. SU(N) updates its SU(2) subgroups 
 and R is a spin that starts from the identity. The free field has the paper's Gaussian update.
 
 At ζ = 2 the update is a reflection, which draws no noise, and ``reflect_link`` does it for one
-pack. Any other ζ gives a *noisy* update, in which each line of arithmetic waits for the one before.
-To keep the processor busy, it works on a *batch* of up to four independent packs at once. Each pack
-has a *slot*, which is eight lanes of a wide vector in scratch memory. There are three steps:
+vector. Any other ζ gives a *noisy* update, in which each line of arithmetic waits for the one
+before. To keep the processor busy, it works on a *batch* of up to four independent vectors at once.
+Each has a *slot*, which is eight lanes of a wide vector in scratch memory. There are three steps:
 
-1. ``put_in_slot`` prepares the spin and the local field of one pack, and stores them in its slot.
+1. ``put_in_slot`` prepares the spin and the local field of one vector, and stores them in its slot.
 2. ``update_batch`` updates all of the slots at once.
-3. ``take_from_slot`` returns the new links of one pack.
+3. ``take_from_slot`` returns the new links of one vector.
 
 These three and ``reflect_link`` each have an implementation for the free field, one for U(1) and
 SU(2), one for SU(3), and one for any larger SU(N).
@@ -43,6 +43,7 @@ from lhmc_cli.simulate.kernels.gauge.algebra import (
     scale,
     subgroup_field,
 )
+from lhmc_cli.simulate.kernels.gauge.noise import TaskNoise, load_normals, load_uniform
 from lhmc_cli.simulate.kernels.spins import (
     NUDGE,
     SpinRule,
@@ -53,14 +54,16 @@ from lhmc_cli.simulate.kernels.spins import (
 )
 from lhmc_cli.simulate.kernels.updates import Weights
 
-MAX_BATCH_PACKS = 4  # the most packs in a batch, which together fill the widest vector
-_BATCH_LANES = MAX_BATCH_PACKS * LANES
+MAX_BATCH_VECTORS = 4  # the most vectors in a batch, which together fill the widest one
+_BATCH_LANES = MAX_BATCH_VECTORS * LANES
 
 # The sections of ``Batch.slots``, by their flat positions. Each has one wide vector for each number
 # of what it holds.
 _SPINS = 0  # the spins s
 _FIELDS = _SPINS + SU2_SIZE * _BATCH_LANES  # their local fields h
-_LINKS = _FIELDS + SU2_SIZE * _BATCH_LANES  # for SU(3), the links U
+_NORMALS = _FIELDS + SU2_SIZE * _BATCH_LANES  # the noise for their proposals
+_UNIFORMS = _NORMALS + SU2_SIZE * _BATCH_LANES  # the numbers for their Metropolis tests
+_LINKS = _UNIFORMS + _BATCH_LANES  # for SU(3), the links U
 _PLAQUETTES = _LINKS + SU3_SIZE * _BATCH_LANES  # for SU(3), the sums W = U × staples
 # A large group also keeps U and W from ``_LINKS`` on, but has all the numbers of a slot together.
 
@@ -78,7 +81,7 @@ def slots_size(link_size: int) -> int:
 
 
 class Batch(NamedTuple):
-    """All that a noisy update needs for a batch of independent packs, apart from their links.
+    """All that a noisy update needs for a batch of independent vectors, apart from their links.
 
     Attributes
     ----------
@@ -88,32 +91,30 @@ class Batch(NamedTuple):
         The coefficients of the update, for this sweep's ζ.
     slots
         The worker's scratch memory for the slots, of at least ``slots_size`` floats.
-    normals, uniforms
+    noise
         The random numbers for the whole task to which the batch belongs.
-    packs_before
-        The number of packs of that task that come before this batch, and have used their noise.
-    n_packs
-        The number of packs in this batch, from 1 to ``MAX_BATCH_PACKS``.
+    first_vector, n_vectors
+        The number in the sweep of the batch's first vector, and how many it has: from 1 to
+        ``MAX_BATCH_VECTORS``.
     """
 
     rule: SpinRule
     weights: Weights
     slots: np.ndarray
-    normals: np.ndarray
-    uniforms: np.ndarray
-    packs_before: int
-    n_packs: int
+    noise: TaskNoise
+    first_vector: int
+    n_vectors: int
 
 
 @inline
 def _read_slot(batch: Batch, section: int, slot: int, like: Link) -> Link:
-    """Return one pack's numbers from a section of the slots. There are as many as ``like`` has."""
+    """Return one slot's numbers from a section of the slots. There are as many as ``like`` has."""
     return load_tuple(batch.slots, section + slot * LANES, _BATCH_LANES, like)
 
 
 @inline
 def _write_slot(batch: Batch, section: int, slot: int, numbers: Link) -> None:
-    """Store one pack's numbers in a section of the slots."""
+    """Store one slot's numbers in a section of the slots."""
     store_tuple(batch.slots, section + slot * LANES, _BATCH_LANES, numbers, ALL_LANES)
 
 
@@ -126,13 +127,17 @@ def _reflect_about(s: Link, h: Link) -> Link:
 
 
 @inline
-def _update_spins(batch: Batch, like: Link, beta: float, noise_offset: int, lanes: Mask) -> int:
+def _update_spins(batch: Batch, like: Link, beta: float, subgroup: int, lanes: Mask) -> int:
     """Give the spins in all slots a noisy update, and return the number of rejections.
 
-    The spins have the density exp(β h·s), and as many components as ``like``. ``noise_offset`` is
-    the number of updates of a pack whose noise comes before that of this one. Rejections count only
-    in the mask ``lanes``, since the other lanes hold no link that is being updated.
+    The spins have the density exp(β h·s), and as many components as ``like``. ``subgroup`` is the
+    number of updates that these links have had before in this sweep. Rejections count only in the
+    mask ``lanes``, since the other lanes hold no link that is being updated.
     """
+    for slot in range(batch.n_vectors):
+        vector = batch.first_vector + slot
+        _write_slot(batch, _NORMALS, slot, load_normals(batch.noise, vector, subgroup, like))
+        _write_slot(batch, _UNIFORMS, slot, load_uniform(batch.noise, vector, subgroup))
     s = load_wide_tuple(batch.slots, _SPINS, _BATCH_LANES, like)
     h = load_wide_tuple(batch.slots, _FIELDS, _BATCH_LANES, like)
     h = add_to_first_component(scale(h, beta), NUDGE)
@@ -141,15 +146,13 @@ def _update_spins(batch: Batch, like: Link, beta: float, noise_offset: int, lane
     )
 
     # Propose a new tangent vector u, from the part of s that is perpendicular to h and from noise.
-    gaussian = load_wide_tuple(
-        batch.normals, noise_offset * len(s) * LANES, batch.n_packs * LANES, s
-    )
+    gaussian = load_wide_tuple(batch.slots, _NORMALS, _BATCH_LANES, like)
     noise = scale(gaussian, batch.weights.kick)
     perpendicular = add_scaled(s, -old.parallel, h)
     u = add_scaled(noise, old.kept, perpendicular)
 
     # Accept or reject it. The weight of the old spin is 1 after a rejection, and otherwise 0.
-    (uniform,) = load_wide_tuple(batch.uniforms, noise_offset * LANES, 0, (0.0,))
+    (uniform,) = load_wide_tuple(batch.slots, _UNIFORMS, 0, (0.0,))
     s_weight, u_weight, h_weight = finish_spin_update(
         batch.rule, old, dot(u, u), dot(u, h), uniform
     )
@@ -177,7 +180,7 @@ def _put_in_slot_free(A: Link, staples: Link, d: int, batch: Batch, slot: int) -
     n_plaquettes = 2 * (d - 1)
     weights = batch.weights
     mean = add_scaled(scale(A, weights.keep), -weights.zeta / n_plaquettes, staples)
-    gaussian = load_tuple(batch.normals, (batch.packs_before + slot) * LANES, 0, mean)
+    gaussian = load_normals(batch.noise, batch.first_vector + slot, 0, mean)
     width = weights.kick / sqrt(n_plaquettes * batch.rule.beta)
     _write_slot(batch, _SPINS, slot, add_scaled(mean, width, gaussian))
 
@@ -207,7 +210,7 @@ def _put_in_slot_spin(U: Link, staples: Link, d: int, batch: Batch, slot: int) -
 @inline
 def _update_batch_spin(identity: Link, batch: Batch, lanes: Mask) -> int:
     """Update the spins in the slots, and return the number of rejections."""
-    return _update_spins(batch, identity, batch.rule.beta, batch.packs_before, lanes)
+    return _update_spins(batch, identity, batch.rule.beta, 0, lanes)
 
 
 @inline
@@ -249,10 +252,9 @@ def _update_batch_su3(identity: Link, batch: Batch, lanes: Mask) -> int:
     """
     n_rejected = 0
     for subgroup in range(3):
-        noise_offset = 3 * batch.packs_before + subgroup * batch.n_packs
         # The density is exp(β Re tr RW/3), so the spin's coupling is β/3.
-        n_rejected += _update_spins(batch, _SU2_IDENTITY, batch.rule.beta / 3, noise_offset, lanes)
-        for slot in range(batch.n_packs if subgroup < 2 else 0):
+        n_rejected += _update_spins(batch, _SU2_IDENTITY, batch.rule.beta / 3, subgroup, lanes)
+        for slot in range(batch.n_vectors if subgroup < 2 else 0):
             R = _read_slot(batch, _SPINS, slot, _SU2_IDENTITY)
             U = _read_slot(batch, _LINKS, slot, identity)
             W = _read_slot(batch, _PLAQUETTES, slot, identity)
@@ -346,25 +348,24 @@ def _reflect_large(U: Link, staples: Link, d: int, batch: Batch) -> Link:
 def _update_batch_large(identity: Link, batch: Batch, lanes: Mask) -> int:
     """Update the subgroups in turn, and return the number of rejections in all of them."""
     N = row_count(identity)
-    noise_offset = N * (N - 1) // 2 * batch.packs_before
-    n_rejected = 0
+    n_rejected = subgroup = 0
     for gap in range(1, N):
         for i in range(N - gap):
-            for slot in range(batch.n_packs):
+            for slot in range(batch.n_vectors):
                 _write_slot(batch, _SPINS, slot, scale(_SU2_IDENTITY, 1.0))
                 _write_slot(batch, _FIELDS, slot, _local_field_large(batch, N, slot, i, i + gap))
             coupling = batch.rule.beta / N  # since the density is exp(β Re tr RW/N)
-            n_rejected += _update_spins(batch, _SU2_IDENTITY, coupling, noise_offset, lanes)
-            noise_offset += batch.n_packs
-            for slot in range(batch.n_packs):
+            n_rejected += _update_spins(batch, _SU2_IDENTITY, coupling, subgroup, lanes)
+            subgroup += 1
+            for slot in range(batch.n_vectors):
                 R = _read_slot(batch, _SPINS, slot, _SU2_IDENTITY)
                 _rotate_large(batch, N, slot, i, i + gap, R)
     return n_rejected
 
 
-# reflect_link(U, staples, d, batch) returns the links of a pack after the update at ζ = 2.
+# reflect_link(U, staples, d, batch) returns the links of a vector after the update at ζ = 2.
 reflect_link = dispatch_by_group(_reflect_free, _reflect_spin, _reflect_su3, _reflect_large)
-# put_in_slot(U, staples, d, batch, slot) prepares the links of a pack for a noisy update.
+# put_in_slot(U, staples, d, batch, slot) prepares the links of a vector for a noisy update.
 put_in_slot = dispatch_by_group(
     _put_in_slot_free, _put_in_slot_spin, _put_in_slot_su3, _put_in_slot_large
 )
@@ -373,7 +374,7 @@ put_in_slot = dispatch_by_group(
 update_batch = dispatch_by_group(
     _update_batch_free, _update_batch_spin, _update_batch_su3, _update_batch_large
 )
-# take_from_slot(identity, batch, slot) returns the new links of a pack.
+# take_from_slot(identity, batch, slot) returns the new links of a vector.
 take_from_slot = dispatch_by_group(
     _take_from_slot_spin, _take_from_slot_spin, _take_from_slot_su3, _take_from_slot_large
 )

@@ -25,13 +25,14 @@ from lhmc_cli.simulate.kernels.gauge.algebra import (
 )
 from lhmc_cli.simulate.kernels.gauge.exponential import exponential
 from lhmc_cli.simulate.kernels.gauge.links import (
+    Packs,
     Torus,
     load_links,
-    staple_sum,
     store_links,
-    upper_staple,
+    upcoming_packs,
     zero_empty_lanes,
 )
+from lhmc_cli.simulate.kernels.gauge.staples import staple_sum, upper_staple
 
 # The series in ``exponential`` is right to 1e-14 while no eigenvalue of X is larger than this.
 _LARGEST_ANGLE = 0.45
@@ -44,7 +45,7 @@ class LinkDynamics(NamedTuple):
     Attributes
     ----------
     torus
-        The group and the layout of the field.
+        The group and the layout of the field, which must be the standard one.
     beta
         The coupling β.
     force_factor
@@ -68,16 +69,16 @@ def constrain_momenta(
     dynamics: LinkDynamics, field: np.ndarray, momenta: np.ndarray, pack: int
 ) -> None:
     """Project the noise onto the Lie algebra."""
-    torus = dynamics.torus
+    torus, packs = dynamics.torus, Packs(pack, pack)
     for mu in range(torus.d):
-        X = scale(algebra_part(load_links(torus, momenta, pack, mu)), dynamics.noise_factor)
-        store_links(torus, momenta, pack, mu, X)
+        X = scale(algebra_part(load_links(torus, momenta, packs, mu)), dynamics.noise_factor)
+        store_links(torus, momenta, packs, mu, X)
 
 
 @inline
-def _group_element(dynamics: LinkDynamics, X: Link, time: float, pack: int) -> Link:
+def _group_element(dynamics: LinkDynamics, X: Link, time: float, packs: Packs) -> Link:
     """Return exp(time × X) for an X of any size, by halving the time and squaring the result."""
-    squared_angle = zero_empty_lanes(dynamics.torus, pack, dynamics.angle_factor * dot(X, X))
+    squared_angle = zero_empty_lanes(dynamics.torus, packs, dynamics.angle_factor * dot(X, X))
     halvings = 0
     if len(dynamics.torus.identity) != FREE_SIZE:  # whose exponential is exact
         while halvings < _MOST_HALVINGS and any_less(_LARGEST_ANGLE**2, time**2 * squared_angle):
@@ -99,17 +100,17 @@ def kick_and_drift(
     drift: float,
 ) -> None:
     """Apply the force of the plaquettes, and take each link U to exp(drift × X)U."""
-    torus = dynamics.torus
+    torus, packs = dynamics.torus, Packs(pack, pack)
     for mu in range(torus.d):
-        U = load_links(torus, field, pack, mu)
-        staples = staple_sum(torus, field, pack, mu, pack)
+        U = load_links(torus, field, packs, mu)
+        staples = staple_sum(torus, field, packs, mu, torus.d, upcoming_packs(torus, pack))
         gradient = algebra_part(plaquettes_starting_with(U, staples, 2.0 * (torus.d - 1)))
         X = add_scaled(
-            load_links(torus, momenta, pack, mu), -kick * dynamics.force_factor, gradient
+            load_links(torus, momenta, packs, mu), -kick * dynamics.force_factor, gradient
         )
-        store_links(torus, momenta, pack, mu, X)
-        new_U = group_product(_group_element(dynamics, X, drift, pack), U)
-        store_links(torus, moved, pack, mu, reunitarise(new_U))
+        store_links(torus, momenta, packs, mu, X)
+        new_U = group_product(_group_element(dynamics, X, drift, packs), U)
+        store_links(torus, moved, packs, mu, reunitarise(new_U))
 
 
 @inline
@@ -117,13 +118,15 @@ def energies(
     dynamics: LinkDynamics, field: np.ndarray, momenta: np.ndarray, pack: int
 ) -> tuple[Real, Real]:
     """Return the action of the plaquettes, and the kinetic energy of the links, at each site."""
-    torus = dynamics.torus
+    torus, packs = dynamics.torus, Packs(pack, pack)
     action = kinetic = broadcast(0.0)
     for mu in range(torus.d):
-        X = load_links(torus, momenta, pack, mu)
+        X = load_links(torus, momenta, packs, mu)
         kinetic = kinetic + algebra_dot(X, X)
         for nu in range(mu):
-            staple = upper_staple(torus, field, pack, mu, nu)
-            action = action + loop_action(group_product(load_links(torus, field, pack, mu), staple))
-    action = zero_empty_lanes(torus, pack, dynamics.beta * action)
-    return action, zero_empty_lanes(torus, pack, kinetic)
+            staple = upper_staple(torus, field, packs, mu, nu)
+            action = action + loop_action(
+                group_product(load_links(torus, field, packs, mu), staple)
+            )
+    action = zero_empty_lanes(torus, packs, dynamics.beta * action)
+    return action, zero_empty_lanes(torus, packs, kinetic)
