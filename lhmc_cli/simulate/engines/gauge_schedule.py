@@ -39,12 +39,14 @@ from lhmc_cli.simulate.kernels.gauge.updates import MAX_BATCH_VECTORS
 
 # The bytes of one plane that a strip should hold at most. A core keeps a few of those in its cache.
 _STRIP_BYTES = 2**19
+# With several threads a strip is wider, since the links at its edges must pass between two cores.
+_SHARED_STRIP_BYTES = 2**21
 _BYTES_PER_NUMBER = 8
 # A task has at most about so many standard packs. Larger tasks have fuller batches, but their noise
 # no longer fits in the cache.
 _TASK_PACKS = 256
 # Threads begin a phase one task after another. So that this costs little, each has so many tasks.
-_LEAST_TASKS_PER_THREAD = 8
+_LEAST_TASKS_PER_THREAD = 16
 
 
 class _Tasks(NamedTuple):
@@ -135,7 +137,8 @@ def _count_strips(layout: DiagonalLayout, threads: int, numbers_per_link: int) -
     """
     field_bytes = _BYTES_PER_NUMBER * layout.width * numbers_per_link * layout.d * layout.packs
     plane_bytes = field_bytes / max(layout.shape)
-    strips_needed = min(plane_bytes / _STRIP_BYTES, CHUNKS_PER_PLANE)
+    strip_bytes = _STRIP_BYTES if threads == 1 else _SHARED_STRIP_BYTES
+    strips_needed = min(plane_bytes / strip_bytes, CHUNKS_PER_PLANE)
     return threads * math.ceil(strips_needed / threads)
 
 
