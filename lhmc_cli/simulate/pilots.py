@@ -11,8 +11,11 @@ that a user's seed gives.
 """
 
 import math
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -90,12 +93,18 @@ class PilotRunner:
     unsaved_runs
         What the checkpoint is to keep at the deadline: each run since the last answer, with its
         state and its measurements, of shape (steps, observables).
+    store_lock
+        Is held while the store is in use, since runners on several threads may share that.
+    abandoned
+        Is set when nobody waits for this runner's answers any longer.
     """
 
     store: Store | None = None
     deadline: float = math.inf
     threads: int = 1
     unsaved_runs: dict[str, tuple[Run, State, np.ndarray]] = field(default_factory=dict)
+    store_lock: AbstractContextManager = field(default_factory=threading.Lock)
+    abandoned: threading.Event = field(default_factory=threading.Event)
 
     def cached_answer(
         self, topic: str, find_answer: Callable[[], Any], run: Run, *observables: Observable
@@ -108,21 +117,46 @@ class PilotRunner:
             What is asked. This text is stored in checkpoints, so it may not change.
         find_answer
             A function that does the pilot runs, and returns the answer. It must be possible to
-            write that as JSON, so a tuple may come back as a list.
+            write that as JSON, so a tuple may come back as a list. It must not be None.
         run, *observables
             What the question is about.
         """
         question = f"{topic} {run_parameters_json(run, *observables)}"
-
-        def answer_in_this_process() -> Any:
-            if question not in _answer_cache:
-                _answer_cache[question] = find_answer()
-                self.unsaved_runs.clear()
-            return _answer_cache[question]
-
+        with self.store_lock:
+            answer = self.store.load_pilot_answer(question) if self.store else None
+        if answer is not None:
+            return answer
+        if question not in _answer_cache:
+            _answer_cache[question] = find_answer()
+            self.unsaved_runs.clear()
         if self.store:
-            return self.store.recall_pilot_answer(question, answer_in_this_process)
-        return answer_in_this_process()
+            with self.store_lock:
+                self.store.save_pilot_answer(question, _answer_cache[question])
+        return _answer_cache[question]
+
+    def answer_side_by_side(
+        self, ask: Callable[[Run, "PilotRunner"], object], runs: Sequence[Run]
+    ) -> None:
+        """Call ``ask`` for each run, with one thread for each call and several calls at once.
+
+        The answers are remembered, and are the same as one thread would find. On small lattices
+        this is quicker than to share each sweep between the threads. If one call fails, or the user
+        interrupts, the others stop after their present block.
+        """
+        abandoned = threading.Event()
+
+        def ask_on_one_thread(run: Run) -> None:
+            ask(run, replace(self, threads=1, unsaved_runs={}, abandoned=abandoned))
+
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            with feedback.progress("pilot runs", len(runs)) as advance:
+                for call in as_completed([pool.submit(ask_on_one_thread, run) for run in runs]):
+                    call.result()
+                    advance(1)
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
 
     def run_chain(
         self, run: Run, observables: tuple[Observable, ...], state: State | None, steps: int
@@ -158,7 +192,8 @@ class PilotRunner:
         generators_text = state.generators.tobytes().hex() if state else "None"
         key = f"{run_parameters_json(run, *observables)} {steps} {generators_text}"
         measurements = np.zeros((0, len(observables)))
-        interrupted_run = self.store.load_pilot_run(key, run) if self.store else None
+        with self.store_lock:
+            interrupted_run = self.store.load_pilot_run(key, run) if self.store else None
         if interrupted_run:
             state, measurements = interrupted_run
 
@@ -174,8 +209,11 @@ class PilotRunner:
                     self.unsaved_runs[key] = run, state, measurements
                 if time.monotonic() > self.deadline:
                     if self.store:
-                        self.store.save_pilot_runs(self.unsaved_runs)
+                        with self.store_lock:
+                            self.store.save_pilot_runs(self.unsaved_runs)
                     raise OutOfTime(resumable=bool(self.store))
+                if self.abandoned.is_set():
+                    raise CancelledError
         return PilotResult(state, measurements.T)
 
 

@@ -13,7 +13,7 @@ import itertools
 import json
 import os
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -128,7 +128,11 @@ class Store:
         uri = _checkpoint_uri(checkpoint) if checkpoint else ""  # "" is a temporary database
         with self.translate_errors(), ExitStack() as on_failure:
             self._db = sqlite3.connect(
-                uri, isolation_level=None, timeout=_LOCK_WAIT_SECONDS, uri=True
+                uri,
+                isolation_level=None,
+                timeout=_LOCK_WAIT_SECONDS,
+                uri=True,
+                check_same_thread=False,  # pilot runs on other threads use it, one at a time
             )
             on_failure.callback(self._db.close)
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
@@ -308,23 +312,25 @@ class Store:
 
     # Pilot runs
 
-    def recall_pilot_answer(self, question: str, find_answer: Callable[[], Any]) -> Any:
-        """Return the stored answer to a question for pilot runs, or else call ``find_answer``.
-
-        A new answer is stored, unless an earlier command has begun its jobs. In that case the
-        checkpoint may turn out to belong to other jobs, and must then be left as it was.
-        """
+    def load_pilot_answer(self, question: str) -> Any:
+        """Return the stored answer to a question for pilot runs, or None if there is none."""
+        if not self._has_tables or self.version < FORMAT_WITH_PILOT_ANSWERS:
+            return None
         with self.translate_errors():
-            if self._has_tables and self.version >= FORMAT_WITH_PILOT_ANSWERS:
-                row = self._fetch_row("SELECT answer FROM pilots WHERE question = ?", question)
-                if row:
-                    return json.loads(row[0])
-            answer = find_answer()
-            if self.checkpoint and self._resumed_settings is None:
+            row = self._fetch_row("SELECT answer FROM pilots WHERE question = ?", question)
+        return json.loads(row[0]) if row else None
+
+    def save_pilot_answer(self, question: str, answer: Any) -> None:
+        """Store and commit the answer to a question, unless an earlier command has begun its jobs.
+
+        In that case the checkpoint may turn out to belong to other jobs, and must then be left as
+        it was.
+        """
+        if self.checkpoint and self._resumed_settings is None:
+            with self.translate_errors():
                 self._initialise()
                 self._write_row("pilots", question, json.dumps(answer))
                 self.commit()
-            return answer
 
     def save_pilot_runs(self, runs: dict[str, tuple[Run, State, np.ndarray]]) -> None:
         """Store and commit some pilot runs, which are kept until the real jobs begin.

@@ -22,7 +22,7 @@ from lhmc_cli.model.observables.common import FlippedSites
 from lhmc_cli.model.runs import Run
 from lhmc_cli.model.schemes import Scheme
 from lhmc_cli.model.theories.sites import SiteTheory
-from lhmc_cli.simulate.engines.support import update_seconds
+from lhmc_cli.simulate.engines.support import NUMPY, support_for, update_seconds
 from lhmc_cli.simulate.hmc_tuning import with_settling, with_tuned_steps
 from lhmc_cli.simulate.jobs import WARM_UP_ZETA, Job, warm_up_run
 from lhmc_cli.simulate.pilots import (
@@ -173,6 +173,29 @@ def _relaxation(run: Run, pilots: PilotRunner) -> Relaxation:
     return Relaxation(*pilots.cached_answer("relaxation", measure, run))
 
 
+def _small_pilot(run: Run) -> Run:
+    """Return the pilot run, on a small lattice, from which a warm-up without clusters is judged."""
+    if ClusterMove.applies_to(run.theory):
+        return shrink_lattice(_pilot_for_warm_up(run, clusters=False), _MAX_PILOT_SITES)
+    sites = affordable_sites(run, _MAX_GENERIC_PILOT_SITES)
+    return shrink_lattice(warm_up_run(run, clusters=False), sites)
+
+
+def _run_small_pilots_side_by_side(runs: Sequence[Run], pilots: PilotRunner) -> None:
+    """Do the small pilot runs of a scan in advance, several at once, if there are threads for it.
+
+    A run in Python is left for later, and so is one that could not be made small.
+    """
+    small_runs = dict.fromkeys(_small_pilot(run) for run in runs if not run.clusters)
+    suitable_runs = [
+        run
+        for run in small_runs
+        if support_for(run) is not NUMPY and run.lattice.volume <= _MAX_PILOT_SITES
+    ]
+    if pilots.threads > 1 and len(suitable_runs) > 1:
+        pilots.answer_side_by_side(_relaxation, suitable_runs)
+
+
 def local_warm_up_sweeps(run: Run, pilots: PilotRunner) -> tuple[int, bool]:
     """Return the sweeps at ``WARM_UP_ZETA`` that thermalise a run from its ordered start.
 
@@ -186,8 +209,7 @@ def local_warm_up_sweeps(run: Run, pilots: PilotRunner) -> tuple[int, bool]:
     converged : bool
         Whether the pilot run was long enough to measure τ_int.
     """
-    full_run = _pilot_for_warm_up(run, clusters=False)
-    small_run = shrink_lattice(full_run, _MAX_PILOT_SITES)
+    full_run, small_run = _pilot_for_warm_up(run, clusters=False), _small_pilot(run)
     tau, converged, _ = _relaxation(small_run, pilots)
     if small_run != full_run:
         tau_at_half_size = _relaxation(halve_lattice(small_run), pilots).tau
@@ -219,9 +241,7 @@ def generic_warm_up_steps(run: Run, pilots: PilotRunner) -> tuple[int, bool]:
     converged : bool
         Whether the pilot run was long enough to measure τ_int.
     """
-    sites = affordable_sites(run, _MAX_GENERIC_PILOT_SITES)
-    small_run = shrink_lattice(warm_up_run(run, clusters=False), sites)
-    tau, converged, _ = _relaxation(small_run, pilots)
+    tau, converged, _ = _relaxation(_small_pilot(run), pilots)
     min_steps = _GENERIC_BASE_STEPS + _GENERIC_STEPS_PER_EXTENT * max(run.lattice.shape)
     steps = max(_TAUS_IN_WARM_UP * tau, min_steps)
     return math.ceil(steps / _GENERIC_STEPS_ROUNDING) * _GENERIC_STEPS_ROUNDING, converged
@@ -328,7 +348,9 @@ def prepare_jobs(
     tuned = {run: with_tuned_steps(run, pilots) for run in dict.fromkeys(job.run for job in jobs)}
     jobs = [with_settling(replace(job, run=tuned[job.run])) for job in jobs]
     plans = {}
-    for run in dict.fromkeys(job.run for job in jobs if job.start == "equilibrium"):
+    equilibrium_runs = dict.fromkeys(job.run for job in jobs if job.start == "equilibrium")
+    _run_small_pilots_side_by_side([run for run in equilibrium_runs if run.interacting], pilots)
+    for run in equilibrium_runs:
         if run.interacting:
             plans[run] = planner(run, pilots)
             _announce(run, plans[run])

@@ -18,7 +18,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from lhmc_cli.compiled.threads import Worker, run_parallel
+from lhmc_cli.compiled.threads import TILES, Worker, run_parallel
 from lhmc_cli.compiled.vectors import LANES
 from lhmc_cli.model.geometry import Edges
 from lhmc_cli.model.moves.base import Move
@@ -38,24 +38,26 @@ from lhmc_cli.simulate.engines.edge_list_layout import EdgeListLayout, choose_st
 from lhmc_cli.simulate.engines.edge_list_planning import add_site_data, plan_edges, plan_scheme
 from lhmc_cli.simulate.engines.prepared_rule import PreparedRule
 from lhmc_cli.simulate.engines.recording import WHOLE_FIELD, SiteFieldReader, SnapshotBuffer
-from lhmc_cli.simulate.engines.support import EDGE_LIST
+from lhmc_cli.simulate.engines.support import EDGE_LIST, THREADED_LIST_SITES
 from lhmc_cli.simulate.engines.wavefront_schedule import divide_sweep
 from lhmc_cli.simulate.kernels.clusters import SwendsenWangTables
 from lhmc_cli.simulate.kernels.edge_list_steps import (
     BACKWARD,
     CLUSTERS,
     FORWARD,
-    RECORD_KEYS,
-    EdgeListMeasurements,
     Moves,
     take_steps,
 )
+from lhmc_cli.simulate.kernels.edge_list_sums import RECORD_KEYS, EdgeListMeasurements
+from lhmc_cli.simulate.kernels.rows import BLOCK_SIZE
 from lhmc_cli.simulate.kernels.spins import SpinRule
 from lhmc_cli.simulate.kernels.updates import GaussianRule
 from lhmc_cli.simulate.kernels.wolff import WolffTables
 from lhmc_cli.simulate.state import State
 from lhmc_cli.simulate.sums import Recorded, Sums, evaluate, sums_for
 
+# The sites in a tile for each column of its record, so that it is cheap to add the records up.
+_LEAST_SITES_PER_COLUMN = 64
 _EMPTY_CLUSTER_TABLES = empty_swendsen_wang_tables()
 
 
@@ -189,6 +191,8 @@ class EdgeListEngine:
         steps, is_one_chain = len(records), self.layout.chains == 1
         can_share = EDGE_LIST.shares_threads(run) and run.every > 0 and is_one_chain
         schedule, workers = self.divided_sweep(threads if can_share else 1)
+        flat_records = records.reshape((steps, -1) if is_one_chain else (steps, -1, LANES))
+        n_tiles = _count_tiles(self.layout, n_columns=records.shape[2])
         shared_arguments = (
             self._cluster_tables(run),
             field,
@@ -196,7 +200,8 @@ class EdgeListEngine:
             _tabulate_moves(run.moves),
             moves_per_step,
             self.measurements,
-            records.reshape(steps, -1) if is_one_chain else records.reshape(steps, -1, LANES),
+            np.empty((n_tiles, *flat_records.shape[1:])),
+            flat_records,
             snapshots,
         )
 
@@ -258,6 +263,13 @@ class EdgeListEngine:
             components=run.components,
             stride=self.layout.plane_stride,
         )
+
+
+def _count_tiles(layout: EdgeListLayout, n_columns: int) -> int:
+    """Return the number of tiles in which a field is measured. It is 1 unless threads may help."""
+    if layout.chains > 1 or layout.volume < THREADED_LIST_SITES:
+        return 1
+    return max(1, min(TILES, layout.volume // (_LEAST_SITES_PER_COLUMN * n_columns)))
 
 
 def _build_field_reader(run: Run, layout: EdgeListLayout) -> SiteFieldReader:
@@ -323,6 +335,7 @@ def _plan_measurements(
     first_slice_column = len(RECORD_KEYS) + len(partners) + len(probes)
 
     return EdgeListMeasurements(
+        n_blocks=math.ceil(lattice.volume / BLOCK_SIZE),
         square="square" in sums.names,
         fourth_power="fourth" in sums.names,
         matrix_row_sums=row_sums,

@@ -30,7 +30,7 @@ from lhmc_cli.simulate import sums
 # The fewest sites for which threads share one chain: with a stencil, with a list of edges, and in
 # an average wavefront of lex.
 _THREADED_STENCIL_SITES = 2**17
-_THREADED_LIST_SITES = 2**16
+THREADED_LIST_SITES = 2**16
 _THREADED_WAVEFRONT_SITES = 4096
 
 _RECORDED_FIELD_BYTES = 2**22  # in all the fields that one call of a kernel records
@@ -152,7 +152,7 @@ class _EdgeListSupport(_SiteEngineSupport):
 
     def shares_threads(self, run: Run) -> bool:
         lattice = run.lattice
-        if run.clusters or lattice.volume < _THREADED_LIST_SITES:  # one thread finds the clusters
+        if run.clusters or lattice.volume < THREADED_LIST_SITES:  # one thread finds the clusters
             return False
         if run.scheme.kind == "lex":
             return lattice.volume / sum(lattice.shape) >= _THREADED_WAVEFRONT_SITES
@@ -360,7 +360,7 @@ def recorded_field_count(run: Run, chains: int) -> int:
     fields, or gains nothing by it, and must then stop after each step whose field is needed.
     """
     engine = support_for(run)
-    if engine is NUMPY or run.lattice.volume >= _THREADED_LIST_SITES:
+    if engine is NUMPY or run.lattice.volume >= THREADED_LIST_SITES:
         return 1
     return max(1, int(_RECORDED_FIELD_BYTES / (chains * run.theory.packed_bytes(run))))
 

@@ -22,6 +22,7 @@ from lhmc_cli.compiled.vectors import (
     load_unchecked,
     load_where,
 )
+from lhmc_cli.simulate.kernels.rows import BLOCK_SIZE
 
 
 class SiteData(NamedTuple):
@@ -238,10 +239,11 @@ def add_edge_force(
 
 
 @inline
-def _differences_by_site(plan: SitePlan, field: np.ndarray) -> Real:
+def _differences_by_site(plan: SitePlan, field: np.ndarray, blocks: range) -> Real:
     """Return ``squared_differences``, summed one site at a time."""
     total = 0.0 * load_site(field, 0)  # a float for one chain, and a vector for eight
-    for site in range(len(plan.local.kind)):
+    volume = len(plan.local.kind)
+    for site in range(blocks.start * BLOCK_SIZE, min(blocks.stop * BLOCK_SIZE, volume)):
         for edge in range(load_unchecked(plan.start, site), load_unchecked(plan.start, site + 1)):
             difference = load_site(field, site) - load_site(
                 field, load_unchecked(plan.neighbour, edge)
@@ -251,10 +253,10 @@ def _differences_by_site(plan: SitePlan, field: np.ndarray) -> Real:
 
 
 @inline
-def _differences_by_pack(plan: PackPlan, field: np.ndarray) -> Real:
+def _differences_by_pack(plan: PackPlan, field: np.ndarray, blocks: range) -> Real:
     """Return ``squared_differences``, summed one pack at a time."""
     total = 0.0 * load_where(field, 0, load_unchecked(plan.lanes, 0))  # a vector as wide as a pack
-    for pack in range(len(plan.first_site)):
+    for pack in range(plan.first_pack[blocks.start], plan.first_pack[blocks.stop]):
         pack_total = 0.0 * load_where(field, 0, load_unchecked(plan.lanes, 0))
         for slot in range(load_unchecked(plan.start, pack), load_unchecked(plan.start, pack + 1)):
             mask = load_unchecked(plan.slot_mask, slot)
@@ -266,23 +268,27 @@ def _differences_by_pack(plan: PackPlan, field: np.ndarray) -> Real:
 
 
 @dispatch_by_type({SitePlan: _differences_by_site, PackPlan: _differences_by_pack})
-def _differences_by_site_or_pack(plan: SitePlan | PackPlan, field: np.ndarray) -> Real:
+def _differences_by_site_or_pack(
+    plan: SitePlan | PackPlan, field: np.ndarray, blocks: range
+) -> Real:
     """Return ``squared_differences`` for a plan that holds the edges itself."""
     raise NotImplementedError("compiled only")
 
 
 @inline
-def _differences_by_inner_plan(plan: RandomSitePlan | ShiftedPlan, field: np.ndarray) -> Real:
+def _differences_by_inner_plan(
+    plan: RandomSitePlan | ShiftedPlan, field: np.ndarray, blocks: range
+) -> Real:
     """Return ``squared_differences`` for a plan whose inner plan holds the edges."""
-    return _differences_by_site_or_pack(plan.inner, field)
+    return _differences_by_site_or_pack(plan.inner, field, blocks)
 
 
 @dispatch_by_type(
     {SitePlan: _differences_by_site, PackPlan: _differences_by_pack}
     | dict.fromkeys([RandomSitePlan, ShiftedPlan], _differences_by_inner_plan)
 )
-def squared_differences(plan: EdgeListPlan, field: np.ndarray) -> Real:
-    """Return Σ_ij W_ij (φ_i − φ_j)², which counts each edge from both ends.
+def squared_differences(plan: EdgeListPlan, field: np.ndarray, blocks: range) -> Real:
+    """Return Σ_ij W_ij (φ_i − φ_j)², for the sites i in some blocks and all their neighbours j.
 
     The lanes of the result are partial sums of one chain, or the sums of eight chains.
     """

@@ -83,8 +83,8 @@ def sweep_in_parallel(
     """Do this thread's part of a forward sweep, and return the number of rejected proposals.
 
     The first thread returns the count of all the threads, and advances the chain's generator in
-    ``state``. Between sweeps, only that thread may touch the field or the state. Each thread needs
-    a ``plan`` and a ``rule`` with scratch arrays of its own.
+    ``state``. Between sweeps, only that thread may touch the state, and none may change the field.
+    Each thread needs a ``plan`` and a ``rule`` with scratch arrays of its own.
     """
     barrier(worker)
     thread_state, rejections = schedule.states[worker.rank], 0.0
