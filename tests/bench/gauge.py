@@ -24,14 +24,18 @@ from tests.bench.timing import compare_workloads, print_table, time_command
 # link's update, which only set the length of a trial.
 GROUPS = {"u1": (1.1, 94, 6), "su2": (2.4, 380, 24), "su3": (6.0, 3036, 100)}
 TRIAL_SECONDS = 0.25
+# The lattices that people run most, and the target for a link of the default step on all of them.
+USUAL_LATTICES = ("8", "10", "12", "16x16x16x4", "24x24x24x6", "16", "24")
+TARGETS = {"su2": 20, "su3": 100}
 LARGE_GROUPS = {f"su{N}": (0.75 * N**2, None, 4 * N**3) for N in range(4, 9)}
 
 
 def gauge_workload(group, L, zeta, observables=(), threads=1):
-    """Return a function that takes some steps of lhmc on L⁴, and the number of their link updates.
+    """Return a function that takes some steps of lhmc, and the number of their link updates.
 
-    The field starts from one heatbath sweep of a cold one. If an observable is slow to measure,
-    the function takes only one step.
+    The lattice is L⁴, unless L names four extents. The field starts from one heatbath sweep of
+    a cold one. If an
+    observable is slow to measure, the function takes only one step.
     """
     beta, _, link_ns = (GROUPS | LARGE_GROUPS)[group]
     heatbath = make_run(gauge=group, beta=beta, d=4, L=L, zeta="1")
@@ -157,36 +161,49 @@ def update_cost_rows(free_field):
         yield group, reflection, heatbath, plain_loop, at_peak
 
 
-def flow_step_ns(group):
-    """Return the nanoseconds per link of one step of the Wilson flow on 16⁴.
+def flow_step_ns(group, L):
+    """Return the nanoseconds per link of one step of the Wilson flow.
 
     They come from the difference between a long flow and one that has a single step.
     """
     long_flow, short_flow = (
-        gauge_workload(group, 16, "2", [f"flow:{flow_time}"]) for flow_time in (0.25, 0.01)
+        gauge_workload(group, L, "2", [f"flow:{flow_time}"]) for flow_time in (0.25, 0.01)
     )
     long_ns, short_ns, _ = compare_workloads(long_flow, short_flow, trials=2)
     return (long_ns - short_ns) / len(list(flow_grid(0.25)))
 
 
+def usual_lattice_rows(free_field):
+    """Yield for SU(2) and SU(3) three rows, each of which has a number for every usual lattice.
+
+    They are the cost of a link in the default step in site updates of ``free_field``, that of a
+    step of the flow in sweeps of reflections, and the gain of a second thread in the default step.
+    """
+    for group, target in TARGETS.items():
+        links, flow_steps, thread_gains = [], [], []
+        for L in USUAL_LATTICES:
+            one_thread, two_threads = (gauge_workload(group, L, "4x2/1", threads=n) for n in (1, 2))
+            links.append(cost_ratio(one_thread, free_field, trials=3))
+            thread_gains.append(cost_ratio(one_thread, two_threads, trials=3))
+            reflection_ns, _, _ = compare_workloads(gauge_workload(group, L, "2"), free_field, 2)
+            flow_steps.append(flow_step_ns(group, L) / reflection_ns)
+        yield f"{group}, a link", *links, target
+        yield f"{group}, a step of the flow", *flow_steps, 4
+        yield f"{group}, gain of two threads", *thread_gains, "1.7 on 16"
+
+
 def relative_cost_rows():
     """Yield each group's costs per link over that of a reflection on 16⁴, and its gain by threads.
 
-    The costs are those of a reflection on 8⁴ and on 32⁴, of measuring the plaquette, and of a step
-    of the flow. The gains are those of two and of eight threads over one, at ``-z 4x2/1``.
+    The costs are those of a reflection on 32⁴, and of measuring the plaquette. The gain is that of
+    eight threads over one, at ``-z 4x2/1``.
     """
     for group in GROUPS:
-        one_thread = gauge_workload(group, 16, "4x2/1")
         reflection = gauge_workload(group, 16, "2")
-        small_ns, unit_ns, _ = compare_workloads(gauge_workload(group, 8, "2"), reflection, 3)
-        large_ns, _, _ = compare_workloads(gauge_workload(group, 32, "2"), reflection, 1)
-        thread_gains = [
-            cost_ratio(one_thread, gauge_workload(group, 16, "4x2/1", threads=threads), trials=3)
-            for threads in (2, 8)
-        ]
+        large = cost_ratio(gauge_workload(group, 32, "2"), reflection, trials=1)
         plaquette = cost_ratio(gauge_workload(group, 16, "2", ["plaquette"]), reflection, 3) - 1
-        flow_step = flow_step_ns(group) / unit_ns
-        yield group, small_ns / unit_ns, large_ns / unit_ns, *thread_gains, plaquette, flow_step
+        one_thread, eight_threads = (gauge_workload(group, 16, "4x2/1", threads=n) for n in (1, 8))
+        yield group, large, plaquette, cost_ratio(one_thread, eight_threads, trials=3)
 
 
 def large_group_rows(free_field):
@@ -227,18 +244,34 @@ def print_memory_and_compile_time():
         print(f"A first run of SU(8) with -o {observables} takes {seconds:.0f} s.")
 
 
+def print_warm_up_time():
+    """Print the seconds that a scan of SU(3) on 8³×4 takes for each β, before it measures."""
+    command = "lhmc-simulate --gauge su3 -L 8x8x8x4 -n 1 --seed 1 --beta "
+    time_command(command + "5.6")  # This compiles the kernels.
+    for threads in (1, 2):
+        seconds, _ = time_command(f"{command}5.5,5.6,5.8,5.9 -j {threads}")
+        print(
+            f"With -j {threads}, the warm-up on 8³×4 takes {seconds / 4:.1f} s for each of four β."
+        )
+
+
 def main():
     """Run the benchmarks of gauge fields, and print their tables."""
     free_field = free_field_workload()
     unit_ns, _, _ = compare_workloads(free_field, free_field, trials=3)
     print_table(
-        f"On 16⁴. The unit took {unit_ns:.2f} ns.",
+        f"The usual lattices. The unit took {unit_ns:.2f} ns.",
+        ["", *USUAL_LATTICES, "Target"],
+        usual_lattice_rows(free_field),
+    )
+    print_table(
+        "On 16⁴",
         ["Group", "Reflection", "Noisy update", "Plain numba reflection", "Peak, reflection"],
         update_cost_rows(free_field),
     )
     print_table(
         "Costs over that of a reflection sweep on 16⁴, and gains of threads",
-        ["Group", "8⁴", "32⁴", "2 threads", "8 threads", "Plaquette", "Step of the flow"],
+        ["Group", "32⁴", "Plaquette", "8 threads"],
         relative_cost_rows(),
     )
     print_table(
@@ -246,6 +279,7 @@ def main():
     )
     print_table("Loops on 12⁴", ["Group", "Smearing, in sweeps", "36 loops, in steps"], loop_rows())
     print_memory_and_compile_time()
+    print_warm_up_time()
 
 
 if __name__ == "__main__":

@@ -114,6 +114,10 @@ LONG = {
     "su2-warm": f"{LINKS} --gauge su2 --beta 2 -L 4x4",
     "su3-warm": f"{LINKS} --gauge su3 --beta 5 -L 4x4",
     "su2-large": f"{LINKS} --gauge su2 --beta 2 -L 192x192,16x16x16x8 --start hot -j 2",
+    # These have narrow packs, and many chunks of noise in each task.
+    "su2-narrow": f"{LINKS} --gauge su2 --beta 2 -L 16x16x16x4,10x10x10x10,4x40x40,20x200 "
+    f"-s {LINK_SCHEMES} --start hot -j 2",
+    "su3-narrow": f"{LINKS} --gauge su3 --beta 5 -L 12x12x12x4,12x12x12x12,12x12x12x6 --start hot",
     "quartic-best": "--m2 0.5 --lambda 0.6 -L 8x8 -z best",
     "quartic-best-clusters": "--m2 -0.5 --lambda 0.6 -L 64x64,66x66 -z best --clusters",
     "spins-best": "--spins 3 --beta 0.9 -L 8x8 -z best",

@@ -192,3 +192,27 @@ def test_threads_give_the_same_bits_on_a_list_of_edges(theory, cases, monkeypatc
             assert np.array_equal(state.fields, serial_state.fields)
             assert np.array_equal(state.generators, serial_state.generators)
             assert np.array_equal(values, serial_values)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"L": "302x290", "m2": -0.5, "lam": 0.6},
+        {"L": "70002", "m2": -0.5, "lam": 0.6},
+        {"L": "42x40x44", "spins": 3, "beta": 1.2, "zeta": "2/1"},
+    ],
+    ids=str,
+)
+def test_the_sums_that_threads_share_are_those_of_the_definitions(keywords):
+    """The lattices are large enough to be measured in tiles, the last of which is not full."""
+    run = make_run(**keywords, scheme="even-odd")
+    shift = "/".join("1" * run.lattice.d)
+    names = ["mag2", "energy", f"corr:{shift}"]
+    if run.quartic:
+        names += ["phi2", "phi4", f"mode:{shift}", "slice:1"]
+    job = hot_job(run, names, n=2)
+    state, values = step(job, None, 2, threads=2)
+    field = run.theory.unpack(run, state.fields[0])
+    expected = [observable.value(run, field) for observable in job.observables]
+    assert values[0, -1] == pytest.approx(expected, rel=1e-10)
+    assert np.array_equal(values, step(job, None, 2, threads=1)[1])
