@@ -78,6 +78,7 @@ class DiagonalLayout:
     """
 
     def __init__(self, lattice: Lattice, scheme: str, width: int) -> None:
+        """Choose the lines. The tables, which may be large, are built when they are first used."""
         if scheme not in LINK_SCHEMES:
             raise ValueError(
                 f"the order of links '{scheme}' is not one of {', '.join(LINK_SCHEMES)}"

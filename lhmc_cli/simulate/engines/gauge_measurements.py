@@ -53,6 +53,7 @@ class GaugeMeasurements:
     """
 
     def __init__(self, run: Run, torus: Torus, terms: Sequence[Term]) -> None:
+        """Sort the terms by the kernel that measures them."""
         assert isinstance(run.theory, GaugeTheory)
         self.run, self.theory, self.torus = run, run.theory, torus
         self.action_terms = _select(terms, Energy, Plaquette)

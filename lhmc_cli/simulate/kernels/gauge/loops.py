@@ -22,12 +22,16 @@ from lhmc_cli.simulate.kernels.gauge.algebra import (
     scale,
 )
 from lhmc_cli.simulate.kernels.gauge.links import (
+    Packs,
     Torus,
     load_backward,
     load_forward,
     load_links,
     packs_of_vector,
+    prefetch_links,
+    step_back,
     store_links,
+    upcoming_packs,
     vectors_in_tile,
     vectors_of_worker,
     zero_empty_lanes,
@@ -132,6 +136,25 @@ def _widen(
 
 
 @inline
+def _prefetch_detour(
+    torus: Torus,
+    field: np.ndarray,
+    scratch: np.ndarray,
+    packs: Packs,
+    sides: tuple[int, int],
+    detours: tuple[int, int],
+) -> None:
+    """Ask for all that ``_raise_and_close`` needs at some packs to be brought into the cache."""
+    time = torus.d - 1
+    earlier = step_back(torus, packs, time)
+    prefetch_links(torus, field, earlier, time)
+    prefetch_links(torus, scratch, earlier, detours[0])
+    prefetch_links(torus, scratch, earlier, sides[1])
+    prefetch_links(torus, scratch, packs, detours[1])
+    prefetch_links(torus, scratch, packs, sides[0])
+
+
+@inline
 def _raise_and_close(
     worker: Worker,
     torus: Torus,
@@ -152,6 +175,10 @@ def _raise_and_close(
         total = broadcast(0.0)
         for vector in vectors_in_tile(torus, tile):
             packs = packs_of_vector(torus, vector)
+            if torus.prefetches:
+                _prefetch_detour(
+                    torus, field, scratch, upcoming_packs(torus, vector), sides, detours
+                )
             way_down = dagger(load_backward(torus, field, packs, time, time))
             detour = group_product(way_down, load_backward(torus, scratch, packs, time, detours[0]))
             detour = group_product(detour, load_backward(torus, scratch, packs, time, sides[1]))
