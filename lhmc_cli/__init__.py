@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from lhmc_cli.errors import LhmcError, Refused
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Chain",

@@ -10,6 +10,7 @@ from typing import Annotated
 from typer import Option
 
 from lhmc_cli.commands import inputs, options
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.streams.write import prepare_destination
 from lhmc_cli.tables import sources
 from lhmc_cli.tables.series.acf_options import AcfOptions
@@ -20,19 +21,37 @@ EXAMPLES = [
     "lhmc-acf series.csv --columns mag2 --lags 20",
     "lhmc-acf series.csv --derive 'xi=sqrt(mag2)' --diagnose",
 ]
+HELP = ToolHelp(
+    headings={
+        "What to analyse": "--columns --where --discard",
+        "The estimate of A": "--method --diagnose --tau-exp",
+        "Further results": "--derive --quantiles --covariance --correlate",
+        "Reweighting": "--reweight --action --peak",
+        "Other tables, in place of the means": "--lags --thin --explain",
+        "What the columns mean, if the guess is wrong": "--by --chain --weights --log-weights "
+        "--circular --samples --axes",
+    },
+    choices={
+        "--method": ("ar", "gamma", "binning"),
+        "--samples": ("jackknife", "bootstrap", "none"),
+    },
+)
 
 # The option for each field of ``acf_options``, in the order of --help.
 _OPTIONS = {
     "columns": options.value_option(
         "-c",
+        "-o",
         "--columns",
         metavar="LIST",
-        help="Analyse these, by name or by number from 1. Default: all data.",
+        help="The columns to analyse, by name or by number from 1. Default: all that hold "
+        "measurements.",
     ),
     "method": options.value_option(
         "--method",
         metavar="METHOD",
-        help="ar (default), gamma (Wolff's) or binning (sqrt(n) bins).",
+        help="ar (the default) fits autoregressive models, and is right on oscillating chains too. "
+        "gamma is Wolff's method, and binning cuts the n points into sqrt(n) bins.",
     ),
     "lags": options.value_option(
         "--lags",
@@ -42,7 +61,8 @@ _OPTIONS = {
     "discard": options.value_option(
         "--discard",
         metavar="N|P%|auto",
-        help="Drop this many points, or this share, from the start of each chain.",
+        help="Drop this many points, or this share, from the start of each chain. auto finds where "
+        "each chain has settled.",
     ),
     "derive": options.value_option(
         "--derive",
@@ -75,25 +95,32 @@ _OPTIONS = {
         "column or result. May be repeated.",
     ),
     "diagnose": Option(
-        "--diagnose", help="Add A_upper, which allows for an unseen tail, and rhat."
+        "--diagnose",
+        help="Add A_upper, a bound on A that allows for a slow mode too weak to see, and rhat, the "
+        "split R-hat of Stan.",
     ),
     "tau_exp": options.value_option(
-        "--tau-exp", metavar="T", help="The slowest time scale, in rows, for A_upper to allow for."
+        "--tau-exp",
+        metavar="T",
+        help="The slowest time scale of the chain, in rows, for A_upper to allow for.",
     ),
     "quantiles": options.value_option(
-        "--quantiles", metavar="LIST", help="Add sd and these quantiles, in per cent, with errors."
+        "--quantiles",
+        metavar="LIST",
+        help="Add the standard deviation and these quantiles, in per cent, with errors.",
     ),
     "covariance": Option("--covariance", help="Add the covariance of the means, for lhmc-fit."),
     "thin": options.value_option(
         "--thin",
         metavar="K|auto",
-        help="Write every Kth row of each chain; auto takes 2A + 1 of the slowest column.",
+        help="Write every Kth row of each chain. With auto, K is 2A + 1 of the slowest column.",
     ),
     "where": options.WHERE_OPTION,
     "by": options.value_option(
         "--by",
         metavar="LIST",
-        help="Columns whose values tell different quantities apart, or file, or none.",
+        help="The columns whose values tell different quantities apart, each of which gets its own "
+        "row. file keeps the files apart, and none pools everything.",
     ),
     "chain": options.value_option(
         "--chain", metavar="COLUMN", help="The column that tells chains apart, or none."
@@ -101,7 +128,8 @@ _OPTIONS = {
     "weights": options.value_option(
         "--weights",
         metavar="COLUMN",
-        help="A column, a formula or none. Whole numbers repeat a row, and others reweight it.",
+        help="The weight of each row: a column, a formula or none. Whole numbers repeat a row, and "
+        "others reweight it.",
     ),
     "log_weights": options.value_option(
         "--log-weights",
@@ -124,7 +152,10 @@ _OPTIONS = {
         metavar="LIST",
         help="The axes of arrays in a file, in order: draw, and any of chain and column.",
     ),
-    "explain": Option("--explain", help="Write each column's role, why, and what would change it."),
+    "explain": Option(
+        "--explain",
+        help="Write what each column was taken for, why, and which option changes that.",
+    ),
 }
 
 
@@ -135,7 +166,10 @@ def command(
     output_options: options.OutputOptions,
     input_options: options.DataInputOptions,
 ) -> None:
-    """Measure the integrated autocorrelation A of each column of a series, with its error.
+    """Find the mean of each column of a series, with an error that allows for autocorrelation.
+
+    A is the sum of the normalised autocorrelation C(t) from t = 1, so 2A + 1 rows are worth one
+    independent sample. The input may be CSV, a log, or the output of many other programs.
 
     Several files, or the values of a column called chain, are chains of one run and are pooled.
     """

@@ -30,6 +30,8 @@ _TIGHT_MEMORY_LIMIT = 1e9
 # since lazy imports and numba's compiler make many objects.
 _GC_THRESHOLD = 100_000
 
+_EXAMPLE = "lhmc simulate -d 2 -L 32 -m 0.5 -o mag2,energy --seed 1 | lhmc acf"
+
 _FAILURE_STATUS = 1
 _USAGE_STATUS = 2
 
@@ -51,6 +53,7 @@ def build_command(tool: str | None, subcommand: str | None = None) -> Any:
     """
     import typer
 
+    from lhmc_cli.commands.completion import serve_all_executables
     from lhmc_cli.commands.help import GroupedCommand
     from lhmc_cli.commands.options import Version
     from lhmc_cli.commands.signatures import flatten
@@ -65,19 +68,26 @@ def build_command(tool: str | None, subcommand: str | None = None) -> Any:
         examples = "\b\nExamples:\n" + "\n".join(f"  {line}" for line in module.EXAMPLES)
         register = app.command(
             name,
-            cls=GroupedCommand,
+            cls=type(name, (GroupedCommand,), {"tool_help": module.HELP}),
             epilog=examples,
             short_help=TOOLS[name],
             context_settings=settings,
         )
-        register(flatten(module.command))
+        register(flatten(module.command, module.HELP.adapt))
     if tool is None:
 
-        @app.callback(epilog="\b\nExample:\n  lhmc exact -L 256:4096:x2 -m 0.25 | lhmc fit")
+        @app.callback(epilog=f"\b\nExample:\n  {_EXAMPLE}")
         def lhmc(version: Version = False) -> None:
-            """Local Hybrid Monte Carlo, or overrelaxation. Each command is also lhmc-NAME."""
+            """Simulate lattice fields, compute exact autocorrelations, and analyse any series.
 
-    return typer.main.get_command(app)
+            The simulations use Local Hybrid Monte Carlo, which is Adler's overrelaxation, or global
+            Hybrid Monte Carlo. Each command is also an executable lhmc-NAME. They read and write
+            tables, so that they can be joined by pipes. Start at man lhmc.
+            """
+
+    command = typer.main.get_command(app)
+    serve_all_executables(command)
+    return command
 
 
 def _run(tool: str | None) -> NoReturn:

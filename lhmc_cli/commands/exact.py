@@ -20,7 +20,8 @@ import numpy as np
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, options
+from lhmc_cli.commands import inputs, options, vocabulary
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.errors import LhmcError, Refused, UsageError
 from lhmc_cli.exact import results
 from lhmc_cli.exact.covariance import Covariance
@@ -44,6 +45,19 @@ EXAMPLES = [
     "lhmc-exact -L 256:4096:x2 -m 0.25 | lhmc-fit",
     "lhmc-exact -s even-odd -d 2 -m 0.01 -z best",
 ]
+HELP = ToolHelp(
+    headings={"What to compute": "--lags --poles --exp-time --bias"},
+    hidden=("--lambda", "--mu", "--spins", "--steps"),
+    texts=vocabulary.FREE_FIELD_TEXTS
+    | {"--size": "The side of the lattice, as 32, or its shape, as 16x16x32. Default: inf."},
+    choices={"--gauge": ("free",)},
+    terms=lambda: {
+        "Lists": vocabulary.LIST_SYNTAX,
+        "Schemes": vocabulary.without(vocabulary.SCHEMES, "none"),
+        "Names for zeta": vocabulary.FREE_FIELD_TUNINGS,
+        **vocabulary.observable_terms(vocabulary.has_exact_form, takes_functions=False),
+    },
+)
 
 _MAX_ROWS = 10**9  # a longer table is refused
 _NUMBERS_PER_ROW = 3  # for the size of the table: a row of --lags has t, C and cumulative
@@ -89,11 +103,16 @@ def command(
         ),
     ] = None,
     poles: Annotated[
-        bool, Option("--poles", help="Write the a and b of C(t) = sum of a b^t.")
+        bool,
+        Option("--poles", help="Write C(t) as a sum of terms a b^t, with a row for each a and b."),
     ] = False,
     exp_time: Annotated[
         bool,
-        Option("--exp-time", help="Add the exponential times of the observable and the chain."),
+        Option(
+            "--exp-time",
+            help="Add the exponential autocorrelation time, which is that of the slowest decay: "
+            "both for the observable and for the whole chain.",
+        ),
     ] = False,
     bias: Annotated[
         bool,
@@ -115,10 +134,14 @@ def command(
     output_options: options.OutputOptions,
     input_options: options.InputOptions,
 ) -> None:
-    """Compute the exact integrated autocorrelation A, the sum of C(t) from t = 1.
+    """Compute the exact integrated autocorrelation A of a free field.
 
-    The input is a table of runs, the output of lhmc-matrix, or NPZ files with your own samplers:
-    M, and P or precision.
+    A is the sum of the normalised autocorrelation C(t) from t = 1. It takes 2A + 1 steps to gain
+    one independent sample.
+
+    With a mass, --gauge, --graph or --precision, the options state the runs. Otherwise the input
+    does, and the options change them. The input may be a table of runs, the output of lhmc-matrix,
+    or NPZ files with linear samplers of your own, which man lhmc-exact describes.
     """
     options.require_at_most_one(lags=lags, poles=poles, exp_time=exp_time)
     options.require_at_most_one(lags=lags, poles=poles, bias=bias)
@@ -312,7 +335,10 @@ def _solve(request: Request, task: ExactTask, exp_time: bool) -> _Solution:
     cells |= _result_cells(covariance, task)
     warnings = []
     if not run.ergodic:
-        warnings.append("zeta = 2 is not ergodic; A is its limit as zeta -> 2")
+        warnings.append(
+            f"{run}: zeta = 2 draws no noise, so a chain there is not ergodic; "
+            "this row has the limit of A as zeta approaches 2"
+        )
     if covariance_for_rate is not None:
         cells["tau_exp"] = results.exponential_time_of(covariance_for_rate)
         try:

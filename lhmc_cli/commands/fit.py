@@ -9,7 +9,8 @@ from typing import Annotated
 
 from typer import Option
 
-from lhmc_cli.commands import inputs, options
+from lhmc_cli.commands import inputs, options, vocabulary
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.streams.write import prepare_destination
 from lhmc_cli.tables import sources
 from lhmc_cli.tables.points.fit_options import FitOptions
@@ -21,29 +22,43 @@ EXAMPLES = [
     "lhmc-exact -s random -m 0.001:0.016:x2 | lhmc-fit --model z",
     "lhmc-simulate -L 32 -m 0.4 -o slices --seed 1 | lhmc-acf --covariance | lhmc-fit --model cosh",
 ]
+HELP = ToolHelp(
+    headings={
+        "The model": "--model --fix --guess --prior --shared",
+        "The points": "--x --y --yerr --xerr --range --where --by",
+        "Masses and critical points": "--period --states --with --gevp --size",
+        "Other tables, in place of the parameters": "--residuals --curve --scan --effective-mass "
+        "--exponents",
+    },
+    choices={"--with": ("constant", "oscillating", "corrections")},
+    terms=lambda: {"Named models": vocabulary.MODELS},
+)
 
 # The option for each field of ``fit_options``, in the order of --help.
 _OPTIONS = {
     "model": options.value_option(
         "--model",
         metavar="LIST",
-        help="A formula of columns and parameters, as y0+c*a**2; or 1/L, 1/L2, 1/L+1/L2, "
-        "power, z, linear, exp, cosh, sinh or scaling. Default: 1/L,1/L2.",
+        help="A formula, as y0+c*a**2, in which any name that is not a column is a parameter. Or "
+        "one of the named models below. Several are compared. Default: 1/L,1/L2.",
     ),
     "x": options.value_option(
         "--x",
         metavar="COLUMN",
         help="The abscissa, by name, number or formula. It and --y may name observables or fitted "
-        "parameters, which gives a point for each run. Default: L; m for z; t for a mass.",
+        "parameters, which gives a point for each run. Default: L, but m for the model z "
+        "and t for a correlator.",
     ),
     "y": options.value_option(
         "--y",
         metavar="COLUMN",
-        help="What to fit, by name, number or formula. Default: A; mean or C for a mass or a "
-        "collapse; value for a fit.",
+        help="What to fit, by name, number or formula. Default: the autocorrelation A; but mean or "
+        "C for a correlator and for scaling, and value in the table of an earlier fit.",
     ),
     "yerr": options.value_option(
-        "--yerr", metavar="COLUMN", help="Its errors, or none. Default: A_err, if there is one."
+        "--yerr",
+        metavar="COLUMN",
+        help="The errors of y, or none. Default: the column that goes with y, such as A_err.",
     ),
     "xerr": options.value_option(
         "--xerr",
@@ -53,7 +68,8 @@ _OPTIONS = {
     "by": options.value_option(
         "--by",
         metavar="LIST",
-        help="The columns that tell curves apart, or file. Default: the run columns.",
+        help="The columns that tell curves apart, or file. Default: those that state "
+        "the run, such as scheme and m.",
     ),
     "fix": options.value_option(
         "--fix", metavar="NAME=VALUE", help="Hold a parameter, as in c0=0. May be repeated."
@@ -62,7 +78,9 @@ _OPTIONS = {
         "--guess", metavar="NAME=VALUE", help="Start a parameter here. May be repeated."
     ),
     "prior": options.value_option(
-        "--prior", metavar="NAME=0.5(2)", help="A Gaussian prior. May be repeated."
+        "--prior",
+        metavar="NAME=0.5(2)",
+        help="Give a parameter a Gaussian prior, here 0.5 +- 0.2. May be repeated.",
     ),
     "shared": options.value_option(
         "--shared", metavar="LIST", help="Fit all curves together, with these parameters in common."
@@ -72,7 +90,9 @@ _OPTIONS = {
     ),
     "where": options.WHERE_OPTION,
     "period": options.value_option(
-        "--period", metavar="T", help="The T of cosh and sinh, or inf. Default: that of the run."
+        "--period",
+        metavar="T",
+        help="The period T of cosh and sinh, or inf. Default: the last extent of the lattice.",
     ),
     "gevp": options.value_option(
         "--gevp",
@@ -86,12 +106,14 @@ _OPTIONS = {
     "terms": options.value_option(
         "--with",
         metavar="LIST",
-        help="Further terms: constant or oscillating; for scaling, corrections.",
+        help="Add terms to the model. A correlator takes constant and oscillating, and scaling "
+        "takes corrections.",
     ),
     "size": options.value_option(
         "--size",
         metavar="COLUMN",
-        help="The L of the model scaling. Default: L, or a number in each file's name.",
+        help="The column with the lattice size, for the model scaling. Default: L, or a number in "
+        "each file's name.",
     ),
     "effective_mass": Option(
         "--effective-mass",
@@ -105,7 +127,9 @@ _OPTIONS = {
         "--exponents", help="Write the local exponent between neighbouring points."
     ),
     "scan": Option(
-        "--scan", help="Write a row for each start of the range, or each smallest size."
+        "--scan",
+        help="Repeat the fit for each start of the range, or for each choice of the smallest "
+        "lattice.",
     ),
 }
 
@@ -117,7 +141,7 @@ def command(
     output_options: options.OutputOptions,
     input_options: options.DataInputOptions,
 ) -> None:
-    """Fit a formula, a mass, a critical point, or how A depends on L or m, for each run.
+    """Fit a formula, a mass, a critical point, or how the autocorrelation depends on L or m.
 
     The fit is weighted if there are errors. If not, the parameters' errors come from the residuals.
     """

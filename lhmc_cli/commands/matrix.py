@@ -10,7 +10,8 @@ from typing import Annotated
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, options
+from lhmc_cli.commands import inputs, options, vocabulary
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.errors import Refused, UsageError
 from lhmc_cli.exact.limits import MAX_SECONDS, require_matrices
 from lhmc_cli.exact.matrices import pieces
@@ -33,6 +34,36 @@ EXAMPLES = [
     "lhmc-matrix -L 16,32 -m 0.25 | lhmc-exact -o mag2",
     "lhmc-matrix -L 32 -m 0.5 --piece expansion --basis momentum --out G.npz",
 ]
+_PIECES = {
+    "update": "M and P.",
+    "Q": "The precision matrix, for which the action is phi.Q.phi/2.",
+    "O": "The part of a sweep that acts on the old values of the field.",
+    "N": "The part that acts on the values which the sweep has already updated.",
+    "R": "The boundary term of lex, in eq. (15) of the paper.",
+    "blocks": "The 2 x 2 blocks of even-odd, one for each pair of momenta.",
+    "quadratic": "The matrix that updates the products of two field values.",
+    "hadamard": "The squared sizes of the entries of M, in momentum space.",
+    "expansion": "The expansion of the M of lex in 1/L, from Appendix A of the paper.",
+}
+HELP = ToolHelp(
+    headings={"Which matrices": "--piece --basis --dense"},
+    hidden=("--lambda", "--mu", "--spins", "--trajectory", "--steps"),
+    texts=vocabulary.FREE_FIELD_TEXTS
+    | {
+        "--observable": "The observable for which -z best is sought, and which later tools get. "
+        "Default: mag2, or plaquette for the gauge field.",
+        "--format": "csv, npz, table or json. By default a terminal gets a table, a pipe gets NPZ, "
+        "and a file gets what its name says.",
+    },
+    choices={"--basis": ("position", "momentum"), "--gauge": ("free",), "--piece": tuple(_PIECES)},
+    terms=lambda: {
+        "Pieces": _PIECES,
+        "Lists": vocabulary.LIST_SYNTAX,
+        "Schemes": vocabulary.without(vocabulary.SCHEMES, "hmc", "fourier-hmc", "none"),
+        "Names for zeta": vocabulary.FREE_FIELD_TUNINGS,
+        **vocabulary.observable_terms(vocabulary.has_exact_form, takes_functions=False),
+    },
+)
 
 # For the estimate of memory: the entries that the sparse factors of one sweep are allowed for each
 # link of the lattice, and the bytes of an entry, which may be complex.
@@ -48,27 +79,38 @@ def command(
     run_options: options.RunOptions,
     basis: Annotated[
         str,
-        options.value_option("--basis", metavar="BASIS", help="position (default) or momentum."),
+        options.value_option(
+            "--basis",
+            metavar="BASIS",
+            help="The basis of the matrices: position (the default) or momentum.",
+        ),
     ] = "position",
     piece: Annotated[
         str | None,
         options.value_option(
             "--piece",
             metavar="LIST",
-            help="update (M and P, the default), Q (the precision), O, N, R, blocks, "
-            "quadratic, hadamard or expansion.",
+            help="The matrices to write, which are defined below. Default: update.",
         ),
     ] = None,
     dense: Annotated[
-        bool, Option("--dense", help="Write dense M and P past 1024 sites too.")
+        bool,
+        Option(
+            "--dense",
+            help="Write M and P in full even for over 1024 sites, in place of their sparse "
+            "factors.",
+        ),
     ] = False,
     output_options: options.OutputOptions,
     input_options: options.InputOptions,
 ) -> None:
-    """Write the matrices of the update phi' = M phi + P pi.
+    """Write the matrices M and P of one step of a free field.
 
-    A pipe or a file gets NPZ. For a randomised scheme M is the mean over the random choices,
-    and there is no P.
+    The step takes the field phi to M phi + P pi, where pi is unit Gaussian noise. For a scheme with
+    a random order, M is the mean over all orders, and there is no P.
+
+    With a mass, --gauge, --graph or --precision, the options state the runs. Otherwise the runs are
+    the rows of the input, and the options change them.
     """
     if basis not in ("position", "momentum"):
         raise UsageError(f"--basis takes position or momentum, not '{basis}'")

@@ -9,11 +9,13 @@ from functools import partial
 from typing import Annotated, Any
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import inputs, options, user_options
+from lhmc_cli.commands import inputs, options, user_options, vocabulary
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.errors import LhmcError, UsageError, UserCodeError
 from lhmc_cli.machine import available_cores
 from lhmc_cli.model import ranges
 from lhmc_cli.model.columns import all_run_columns
+from lhmc_cli.model.groups import GROUPS
 from lhmc_cli.model.observables.base import Observable, terms_of
 from lhmc_cli.model.observables.user import user_definition
 from lhmc_cli.model.runs import Run
@@ -29,6 +31,17 @@ EXAMPLES = [
     "lhmc-simulate --gauge su3 -d 4 -L 4 --beta 6 -n 99 --save-every 3 --save-field c.nersc",
     "lhmc-measure c.*.nersc -o plaquette,flow:0.5:1:0.5,charge:1 | lhmc-acf",
 ]
+HELP = ToolHelp(
+    single_valued=(
+        *("--dim", "--size", "--boundary", "--source"),
+        *("--mass", "--m2", "--lambda", "--spins", "--gauge", "--beta", "--mu"),
+    ),
+    texts={"--dim": "The number of axes of an NPY array that belong to the lattice."},
+    choices={"--gauge": tuple(GROUPS)},
+    terms=lambda: vocabulary.observable_terms(
+        lambda definition: definition.is_function_of_field, takes_functions=True
+    ),
+)
 
 _PLACE_COLUMNS = ("file", "chain", "sweep")  # these say where in its run a field comes from
 
@@ -73,9 +86,10 @@ def command(
 ) -> None:
     """Measure stored fields, and write a row for each.
 
-    A file is NPZ from lhmc-simulate --save-field, or a gauge configuration in NERSC, ILDG, SciDAC
-    or MILC. It may also be a bare NPY array, whose run the options of the field then state, with
-    one value each. A configuration takes only --beta, and --gauge and -L if it does not state them.
+    A file may be an NPZ from lhmc-simulate --save-field, which states its own lattice and theory.
+    It may be a gauge configuration in the format NERSC, ILDG, SciDAC or MILC, which needs --beta
+    only for the energy, and --gauge and -L only if it does not state them. Or it may be a bare NPY
+    array, for which the options must state the lattice and the theory.
     """
     threads = available_cores()
     if jobs:

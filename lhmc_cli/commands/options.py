@@ -21,18 +21,14 @@ from typer.models import OptionInfo
 from lhmc_cli import __version__
 from lhmc_cli.errors import UsageError
 from lhmc_cli.model.moves import scheme_parameters, simulation_only_parameters
-from lhmc_cli.model.observables.base import definitions_for
-from lhmc_cli.model.parameters import Parameter, alternatives
+from lhmc_cli.model.parameters import Parameter
 from lhmc_cli.model.theories import theory_parameters
-from lhmc_cli.model.theories.base import Theory
-from lhmc_cli.model.theories.free import Free
-from lhmc_cli.model.theories.gauge import CompactGauge
 from lhmc_cli.streams.options import ReadOptions
 from lhmc_cli.tables import sources
 
 # The headings in --help that list the parameters of theories and of moves.
-FIELD_HEADING = "The field"
-UPDATE_HEADING = "The update, and what to measure"
+FIELD_HEADING = "The theory"
+UPDATE_HEADING = "The update"
 
 
 @dataclass(eq=False, repr=False)
@@ -49,13 +45,6 @@ class DeclaredOptions:
 
     parameters: Callable[[], Sequence[Parameter]]
     heading: str
-
-
-@dataclass(eq=False, repr=False)
-class DeferredOption:
-    """Marks an option whose help is written when the command is built, by calling ``option``."""
-
-    option: Callable[[], OptionInfo]
 
 
 @dataclass(eq=False, repr=False)
@@ -100,7 +89,11 @@ def value_option(*flags: str, metavar: str, help: str, envvar: str | None = None
 
 Files = Annotated[
     list[str] | None,
-    Argument(metavar="[FILE]...", help="Input; stdin if none, or for -.", show_default=False),
+    Argument(
+        metavar="[FILE]...",
+        help="The input files. With none, or with -, stdin is read.",
+        show_default=False,
+    ),
 ]
 Version = Annotated[
     bool,
@@ -113,9 +106,8 @@ Scheme = Annotated[
         "-s",
         "--scheme",
         metavar="LIST",
-        help="lex (default), even-odd, random-lex, random, local-lex:B, symmetric, colour or "
-        "snake. Links take lex, even-odd or parity-first. hmc and fourier-hmc replace the sweeps "
-        "by global Hybrid Monte Carlo. With --move, none leaves them out.",
+        help="The order in which a sweep updates the sites. The schemes are defined below. "
+        "Default: lex.",
     ),
 ]
 Order = Annotated[
@@ -123,13 +115,17 @@ Order = Annotated[
     value_option(
         "--order",
         metavar="FILE",
-        help="Sweep in this order: the site numbers from 0, or their coordinates.",
+        help="Sweep in an order of your own. The file lists every site once, by its number from 0 "
+        "or by its coordinates.",
     ),
 ]
 Dim = Annotated[
     str | None,
     value_option(
-        "-d", "--dim", metavar="LIST", help="Dimensions. Default: 1, or what the shape implies."
+        "-d",
+        "--dim",
+        metavar="LIST",
+        help="The number of dimensions. Default: 1, or that of the shape in -L.",
     ),
 ]
 Size = Annotated[
@@ -138,32 +134,42 @@ Size = Annotated[
         "-L",
         "--size",
         metavar="LIST",
-        help="Extents: 32, a shape 16x16x32, or a range 16:64:8 or 16:1024:x2. Only "
-        "lhmc-exact takes inf, its default.",
+        help="The side of the lattice, as 32, or its shape, as 16x16x32.",
     ),
 ]
 
 Boundary = Annotated[
     str | None,
-    value_option("--boundary", metavar="LIST", help="periodic (default), open or fixed."),
+    value_option(
+        "--boundary",
+        metavar="LIST",
+        help="periodic (the default); open, with no links across the edges; or fixed, with the "
+        "field held at 0 outside.",
+    ),
 ]
 Graph = Annotated[
     str | None,
-    value_option("--graph", metavar="FILE", help="Q is m^2 plus this graph's Laplacian."),
+    value_option(
+        "--graph",
+        metavar="FILE",
+        help="Put the field on the graph in this file, in place of a lattice.",
+    ),
 ]
 GraphFormat = Annotated[
     str | None,
     value_option(
         "--graph-format",
         metavar="NAME",
-        help="edges, adjacency, inla, gal, gwt, metis, dimacs or matrix, where the content "
-        "leaves it open.",
+        help="The format of that file, if its content is ambiguous: edges, adjacency, inla, gal, "
+        "gwt, metis, dimacs or matrix.",
     ),
 ]
 GraphWeight = Annotated[
     str | None,
     value_option(
-        "--graph-weight", metavar="COLUMN", help="The column that weights the edges, or none."
+        "--graph-weight",
+        metavar="COLUMN",
+        help="The column of that file with the weights of the edges, or none.",
     ),
 ]
 Precision = Annotated[
@@ -171,7 +177,8 @@ Precision = Annotated[
     value_option(
         "--precision",
         metavar="FILE",
-        help="Q is m^2 plus this matrix: Matrix Market, SciPy's NPZ or an array.",
+        help="Take the action phi.Q.phi/2, where Q is m^2 plus the matrix in this file. It may be "
+        "in Matrix Market's format, SciPy's NPZ or an array.",
     ),
 ]
 Source = Annotated[
@@ -179,7 +186,8 @@ Source = Annotated[
     value_option(
         "--source",
         metavar="LIST|FILE",
-        help="Add -h phi to the action: one h for all sites, or a file with one for each.",
+        help="Add the term -h phi to the action. Give one number h for all sites, or a file with "
+        "one for each.",
     ),
 ]
 
@@ -188,36 +196,22 @@ SweepOptions = Annotated[dict[str, str], DeclaredOptions(scheme_parameters, UPDA
 MoveOptions = Annotated[dict[str, str], DeclaredOptions(simulation_only_parameters, UPDATE_HEADING)]
 
 
-def _observable_names(theory: type[Theory]) -> list[str]:
-    """Return how each observable of a theory is written, with a mark on the default."""
-    names = []
-    for name, definition in definitions_for(theory).items():
-        is_default = name == theory.default_observable
-        names.append(f"{definition.usage} (default)" if is_default else definition.usage)
-    return names
-
-
-def _observable_option() -> OptionInfo:
-    """Return ``-o``, whose help lists the registered observables."""
-    on_sites = ", ".join(_observable_names(Free))
-    on_links = alternatives(_observable_names(CompactGauge))
-    return value_option(
+Observables = Annotated[
+    str | None,
+    value_option(
         "-o",
         "--observable",
         metavar="LIST",
-        help=f"{on_sites}, or a sum such as mag2+stag2. For a gauge field: {on_links}. "
-        "lhmc-simulate and lhmc-measure also take FILE.py:NAME, a function of your own.",
-    )
-
-
-Observables = Annotated[str | None, DeferredOption(_observable_option)]
+        help="The observables, which are defined below. A sum such as mag2+stag2 is one "
+        "observable. Default: mag2, or plaquette for a gauge field.",
+    ),
+]
 Every = Annotated[
     str | None,
     value_option(
         "--every",
         metavar="K",
-        help="Measure after every K steps; A then counts measurements. lhmc-simulate also takes "
-        "best, for the spacing at which an independent sample costs least.",
+        help="Measure only after every K steps. A then counts measurements, and not steps.",
     ),
 ]
 Jobs = Annotated[
@@ -226,13 +220,14 @@ Jobs = Annotated[
         "-j",
         "--jobs",
         metavar="N",
-        help="Threads; the output does not depend on it. Default: all cores.",
+        help="The number of threads. The output does not depend on it. Default: all cores.",
     ),
 ]
 WHERE_OPTION = value_option(
     "--where",
     metavar="NAME=VALUE",
-    help="Keep only these rows. VALUE may be a list, or a range LO:HI. May be repeated.",
+    help="Keep only the rows in which the column NAME has this value, which may be a list or a "
+    "range LO:HI. May be repeated.",
 )
 Where = Annotated[list[str] | None, WHERE_OPTION]
 Scheduler = Annotated[
@@ -246,13 +241,17 @@ Format = Annotated[
         "-f",
         "--format",
         metavar="FORMAT",
-        help="csv, npz, table or json, in place of the default for a terminal, a pipe or the "
-        "extension.",
+        help="csv, npz, table or json. By default a terminal gets a table, a pipe gets CSV, and a "
+        "file gets what its name says.",
     ),
 ]
 Out = Annotated[
     str | None,
-    value_option("--out", metavar="FILE", help="Write to this file, whole or not at all."),
+    value_option(
+        "--out",
+        metavar="FILE",
+        help="Write to this file in place of stdout. It is never left half written.",
+    ),
 ]
 MaxSize = Annotated[
     str | None,
@@ -260,23 +259,31 @@ MaxSize = Annotated[
         "--max-size",
         metavar="SIZE",
         envvar="LHMC_MAX_SIZE",
-        help="Refuse input that unpacks to more than this. Default: 4G.",
+        help="Refuse input that is larger than this once it is unpacked. Default: 4G.",
     ),
 ]
 Encoding = Annotated[
     str | None,
-    value_option("--encoding", metavar="NAME", help="The input's code page, if it is not Unicode."),
+    value_option(
+        "--encoding",
+        metavar="NAME",
+        help="The encoding of a text file that is not Unicode, such as latin-1.",
+    ),
 ]
 Decimal = Annotated[
     str | None,
     value_option(
-        "--decimal", metavar="MARK", help="point or comma, where the input leaves it open."
+        "--decimal",
+        metavar="MARK",
+        help="The decimal mark, point or comma, if the input is ambiguous.",
     ),
 ]
 WhichTable = Annotated[
     str | None,
     value_option(
-        "--table", metavar="NAME|N", help="Which table, group or sheet, if there are several."
+        "--table",
+        metavar="NAME|N",
+        help="The table, group or sheet to read, if a file has several.",
     ),
 ]
 
@@ -363,8 +370,9 @@ class DataInputOptions(InputOptions):
         value_option(
             "--match",
             metavar="PATTERN",
-            help="Read the lines that hold this text, as 'plaq = {plaq}'. {} passes over a word; "
-            "{t:key} and {kind:word} tell series apart. May be repeated.",
+            help="Read the lines of a log that hold this text, as 'plaq = {plaq}'. {name} takes a "
+            "number for the column of that name, and {} skips a word. {name:key} and {name:word} "
+            "take a number or a word that tells series apart. May be repeated.",
         ),
     ] = None
     binary: Annotated[
@@ -372,7 +380,8 @@ class DataInputOptions(InputOptions):
         value_option(
             "--binary",
             metavar="[OFFSET:]TYPES",
-            help="Read raw records after OFFSET bytes, in NumPy's types, as 8:i4,f8 or >f8.",
+            help="Read raw binary records of these NumPy types, after skipping OFFSET bytes, as in "
+            "8:i4,f8 or '>f8'.",
         ),
     ] = None
 

@@ -15,6 +15,7 @@ from typer import Option
 
 from lhmc_cli import feedback
 from lhmc_cli.commands import inputs, options
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.errors import LhmcError, UsageError
 from lhmc_cli.feedback import escape_unprintable
 from lhmc_cli.model.ranges import parse_interval
@@ -36,6 +37,12 @@ EXAMPLES = [
     "lhmc-matrix -L 16 -m 0.5 | lhmc-plot",
     "lhmc-simulate -L 16 -m 0.5 -o mag -n 1e4 --seed 1 | lhmc-plot --histogram",
 ]
+HELP = ToolHelp(
+    headings={
+        "What to draw": "--x --y --by --where --histogram --scatter",
+        "The axes and the text": "--logx --logy --xlim --ylim --label --title --xlabel --ylabel",
+    }
+)
 
 
 def command(
@@ -46,7 +53,8 @@ def command(
         options.value_option(
             "--x",
             metavar="COLUMN",
-            help="The abscissa. A formula works too, as does 1/L2, and B for local-lex.",
+            help="The column or formula on the abscissa. 1/L2 stands for 1/L^2, and B for the "
+            "block side of local-lex.",
         ),
     ] = None,
     y: Annotated[
@@ -54,8 +62,8 @@ def command(
         options.value_option(
             "--y",
             metavar="LIST",
-            help="The columns, formulas or matrices to draw, a panel each. It and --x may name "
-            "observables or fitted parameters, which gives a point for each run.",
+            help="The columns, formulas or matrices to draw, each in a panel of its own. It and "
+            "--x may name observables or fitted parameters, which gives a point for each run.",
         ),
     ] = None,
     by: Annotated[
@@ -63,7 +71,8 @@ def command(
         options.value_option(
             "--by",
             metavar="LIST",
-            help="A curve for each value of these, or for each file. Default: the run columns.",
+            help="Draw a curve for each value of these columns, or with file for each file. "
+            "Default: the columns that state the run, such as scheme and m.",
         ),
     ] = None,
     where: options.Where = None,
@@ -73,8 +82,8 @@ def command(
     scatter: Annotated[
         bool, Option("--scatter", help="Draw a dot for each row of a series, at its --x and --y.")
     ] = False,
-    logx: Annotated[bool, Option("--logx", help="Logarithmic abscissa.")] = False,
-    logy: Annotated[bool, Option("--logy", help="Logarithmic ordinate.")] = False,
+    logx: Annotated[bool, Option("--logx", help="Make the abscissa logarithmic.")] = False,
+    logy: Annotated[bool, Option("--logy", help="Make the ordinate logarithmic.")] = False,
     xlim: Annotated[
         str | None,
         options.value_option("--xlim", metavar="LO:HI", help="The range of the abscissa as drawn."),
@@ -93,7 +102,9 @@ def command(
     ] = None,
     title: Annotated[
         str | None,
-        options.value_option("--title", metavar="TEXT", help="Default: what all the curves share."),
+        options.value_option(
+            "--title", metavar="TEXT", help="The title. Default: what all the curves share."
+        ),
     ] = None,
     xlabel: Annotated[
         str | None,
@@ -115,10 +126,11 @@ def command(
     ] = None,
     input_options: options.DataInputOptions,
 ) -> None:
-    """Draw the natural picture of any tool's table.
+    """Draw the table of any tool, in the terminal or to a file.
 
-    That is C(t), a correlator, a series, A against L, m or zeta, data with its fit, or a matrix.
-    Several inputs overlay.
+    The table decides the picture: a series, its autocorrelation C(t), a correlator, data with a
+    fit, a matrix, or the integrated autocorrelation A against L, m or zeta. Several inputs are
+    drawn over each other.
     """
     file_format = _file_format(out)
     reserve_output(out, "stdout" if out is None else "--out")

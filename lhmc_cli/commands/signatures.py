@@ -6,8 +6,7 @@ A parameter of a command is one of these:
 - a dataclass, whose fields are parameters again;
 - a dataclass that is marked ``FieldOptions``, where the marker has the option of each field;
 - a dict that is marked ``DeclaredOptions``, which has an option for each parameter of a theory or
-  a move;
-- an option that is marked ``DeferredOption``, whose help depends on what is registered.
+  a move.
 """
 
 import inspect
@@ -17,10 +16,10 @@ from operator import itemgetter
 from typing import Annotated, Any, NamedTuple, get_args
 
 from typer import Option
+from typer.models import OptionInfo
 
 from lhmc_cli.commands.options import (
     DeclaredOptions,
-    DeferredOption,
     FieldOptions,
     Version,
     require_at_most_one,
@@ -28,6 +27,7 @@ from lhmc_cli.commands.options import (
 from lhmc_cli.model.parameters import Parameter
 
 Values = dict[str, Any]  # what typer has parsed, keyed by the names of the flat parameters
+Adapter = Callable[[OptionInfo], OptionInfo]
 
 
 class _Expansion(NamedTuple):
@@ -54,8 +54,6 @@ def _expand(parameter: inspect.Parameter) -> _Expansion:
         return _expand_fields(get_args(annotation)[0], marker)
     if isinstance(marker, DeclaredOptions):
         return _expand_declared(name, marker)
-    if isinstance(marker, DeferredOption):
-        annotation = Annotated[str | None, marker.option()]
     return _Expansion([_keyword(name, annotation, parameter.default)], itemgetter(name))
 
 
@@ -136,11 +134,23 @@ def _check_flags(parameters: list[inspect.Parameter]) -> None:
                 taken.add(flag)
 
 
-def flatten(command: Callable[..., None]) -> Callable[..., None]:
-    """Return the command with every option as a parameter of its own, and with ``--version``."""
+def _adapted(parameter: inspect.Parameter, adapt: Adapter) -> inspect.Parameter:
+    """Return a flat parameter with its option replaced by ``adapt`` of it."""
+    value_type, declaration = get_args(parameter.annotation)
+    if not isinstance(declaration, OptionInfo):
+        return parameter
+    return parameter.replace(annotation=Annotated[value_type, adapt(declaration)])
+
+
+def flatten(command: Callable[..., None], adapt: Adapter) -> Callable[..., None]:
+    """Return the command with every option as a parameter of its own, and with ``--version``.
+
+    ``adapt`` returns the form that an option, which other tools may share, has in this one.
+    """
     expansion = _expand_call(command)
     parameters = [*expansion.parameters, _keyword("version", Version, False)]
     _check_flags(parameters)
+    parameters = [_adapted(parameter, adapt) for parameter in parameters]
 
     def flat_command(**values: Any) -> None:
         expansion.build(values)

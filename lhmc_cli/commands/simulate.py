@@ -17,10 +17,12 @@ from typing import Annotated, NamedTuple
 from typer import Option
 
 from lhmc_cli import feedback
-from lhmc_cli.commands import options, series_output, start_modes, user_options
+from lhmc_cli.commands import options, series_output, start_modes, user_options, vocabulary
+from lhmc_cli.commands.help import ToolHelp
 from lhmc_cli.commands.start_modes import AppendStart, StartMode
 from lhmc_cli.errors import UsageError
 from lhmc_cli.machine import available_cores, require_memory
+from lhmc_cli.model.groups import GROUPS
 from lhmc_cli.model.observables.user import user_definition
 from lhmc_cli.model.ranges import parse_count
 from lhmc_cli.model.runs import Run
@@ -54,6 +56,20 @@ EXAMPLES = [
     "lhmc-simulate -d 2 -L 16 -m 0.5 -n 100 --save-every 10 --save-field fields.npz",
     "lhmc-simulate --append -n 100 --save-every 10 --save-field fields.npz",
 ]
+HELP = ToolHelp(
+    headings={"The chains": "--measurements --chains --seed --start --discard --timing"},
+    texts={
+        "--every": "Measure only after every K steps. A then counts measurements, and not steps. "
+        "With best, K is the spacing at which an independent sample costs least."
+    },
+    choices={"--gauge": tuple(GROUPS), "--start": ("equilibrium", "cold", "hot")},
+    terms=lambda: {
+        "Lists": vocabulary.LIST_SYNTAX,
+        "Schemes": vocabulary.SCHEMES,
+        "Names for zeta": vocabulary.TUNINGS,
+        **vocabulary.observable_terms(lambda definition: True, takes_functions=True),
+    },
+)
 
 _MAX_THREADS = 1024  # a larger --jobs is lowered to this
 _BYTES_PER_SAVED_NUMBER = 16.0  # for the estimate of the memory that the final fields take
@@ -69,19 +85,27 @@ class _SimulateOptions:
     n: Annotated[
         str,
         options.value_option(
-            "-n", "--measurements", metavar="N", help="Measurements per chain. Default: 10000."
+            "-n",
+            "--measurements",
+            metavar="N",
+            help="The number of measurements in each chain. Default: 10000.",
         ),
     ] = "10000"
     chains: Annotated[
         str | None,
         options.value_option(
-            "--chains", metavar="N", help="Independent chains per run. Default: 1."
+            "--chains",
+            metavar="N",
+            help="The number of independent chains for each run. Default: 1.",
         ),
     ] = None
     seed: Annotated[
         int | None,
         options.value_option(
-            "--seed", metavar="N", help="Fixes the output. Default: drawn, and reported."
+            "--seed",
+            metavar="N",
+            help="The seed, which fixes the whole output. By default one is drawn, and a note "
+            "reports it.",
         ),
     ] = None
     jobs: options.Jobs = None
@@ -90,14 +114,17 @@ class _SimulateOptions:
         options.value_option(
             "--start",
             metavar="START",
-            help="equilibrium (default; an interacting field thermalises), cold, hot, or a file "
-            "of stored fields to go on from.",
+            help="The first field. equilibrium (the default) is an exact draw for a free field, "
+            "and follows a warm-up for any other. cold is ordered, and hot is random. A file of "
+            "stored fields goes on from those.",
         ),
     ] = None
     discard: Annotated[
         str,
         options.value_option(
-            "--discard", metavar="N", help="Measurements to drop before the first that is written."
+            "--discard",
+            metavar="N",
+            help="Drop so many measurements before the first that is written.",
         ),
     ] = "0"
     checkpoint: Annotated[
@@ -105,8 +132,8 @@ class _SimulateOptions:
         options.value_option(
             "--checkpoint",
             metavar="FILE",
-            help="Keep the run here. The same command resumes it, or with a larger -n "
-            "extends it, and writes the whole series again.",
+            help="Keep the state of the run in this file. The same command resumes it, or with a "
+            "larger -n extends it, and writes the whole series again.",
         ),
     ] = None
     save_field: Annotated[
@@ -208,9 +235,16 @@ def command(
     output_options: options.OutputOptions,
     input_options: options.InputOptions,
 ) -> None:
-    """Run the site-by-site update or global HMC, and write a row for each measurement.
+    """Simulate a field, and write a row for each measurement.
 
-    An exact A that comes in from lhmc-exact is passed on, for lhmc-acf to compare with.
+    A sweep updates every site or link once, by overrelaxation. A step is one sweep or several, or a
+    trajectory of global Hybrid Monte Carlo (HMC), and ends in a measurement. lhmc-acf then finds
+    the means, and the integrated autocorrelation A. A pilot run is a short simulation beforehand,
+    which chooses a setting such as the length of the warm-up.
+
+    With a mass, --spins, --gauge, --graph or --precision, the options state the runs. Otherwise the
+    runs are the rows of the input, and the options change them. An exact A from lhmc-exact is
+    passed on, for lhmc-acf to compare with.
     """
     settings = _parse_settings(simulate_options)
     target = prepare_destination(output_options.format_name, output_options.path)

@@ -43,6 +43,13 @@ MAX_TRACES = 200  # a panel with more traces than this is refused
 _INVERSE_OF_NAME = re.compile(r"1/\w+(\^2|²)?")
 
 
+def _require_each_to_appear(tables: list[Table], columns: list[str]) -> None:
+    """Raise ``LhmcError``, which names a missing column, if no panel would show some input."""
+    for table in tables:
+        if not any(_appears_in_panel(table, column) for column in columns):
+            table.resolve_column(columns[0])
+
+
 def build_panels(
     tables: list[Table],
     x: str | None,
@@ -106,11 +113,7 @@ def build_panels(
     data_tables = _without_peaks_along(abscissa.column, data_tables)
     categories = axis_categories(tables, abscissa.column)
     columns = [*choose_ordinates(tables, lead, y, abscissa.column), *diagnostics]
-    for table in data_tables.values():
-        if not any(_appears_in_panel(table, column) for column in columns):
-            table.resolve_column(
-                columns[0]
-            )  # this raises: an input that no panel would show is an error
+    _require_each_to_appear(list(data_tables.values()), columns)
 
     grouping = CurveGrouping(by, file_columns)
     sources = [table.source for table in tables]

@@ -65,18 +65,6 @@ def test_each_way_to_start_a_tool_and_to_misuse_it(tool):
     fails(f"lhmc-{tool} absent.csv", "cannot read absent.csv")
 
 
-def test_completion():
-    assert "complete" in run("lhmc-exact --show-completion; true").out
-    option_env = {
-        "COMP_WORDS": "lhmc-exact --sch",
-        "COMP_CWORD": "1",
-        "_LHMC_EXACT_COMPLETE": "complete_bash",
-    }
-    assert run("lhmc-exact", **option_env).out.split() == ["--scheme", "--scheduler"]
-    tool_env = {"COMP_WORDS": "lhmc si", "COMP_CWORD": "1", "_LHMC_COMPLETE": "complete_bash"}
-    assert run("lhmc", **tool_env).out.split() == ["simulate"]
-
-
 def imported_modules(command):
     """Return the names of all the modules that a command imports."""
     import_log = run(command, PYTHONPROFILEIMPORTTIME="1").err

@@ -26,7 +26,7 @@ WOLFF = "wolff"  # the cell in the column ``clusters``, which is true for Swends
 ALL_CLUSTERS = Parameter(
     "clusters",
     ("--clusters",),
-    "End each step with a Swendsen-Wang update of the signs.",
+    "End each step with a Swendsen-Wang update, which flips whole clusters of sites.",
     switch="true",
 )
 SINGLE_CLUSTERS = Parameter(

@@ -15,8 +15,9 @@ from lhmc_cli.model.tunings import Zeta
 ZETA = Parameter(
     "zeta",
     ("-z", "--zeta"),
-    "Overrelaxation: a number in (0, 2], c, c-stag, exp or best. 9x2/1 is nine sweeps "
-    "at 2, then one at 1. Default: auto, which is c unless that is unsound.",
+    "The overrelaxation parameter: a number above 0 and up to 2, or one of the names below. 1 is a "
+    "heatbath, and 2 is a reflection with no noise. A step may have several sweeps: 9x2/1 is nine "
+    "at 2 and then one at 1. Default: auto.",
     value_type=str,
 )
 

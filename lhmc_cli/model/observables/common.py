@@ -47,7 +47,7 @@ class Acceptance(UpdateStatistic):
 class EnergyChange(UpdateStatistic):
     name = "dh"
     column = "dH"
-    help = "The change in H along the last trajectory of HMC, whether or not it was accepted."
+    help = "The change of the Hamiltonian in the last trajectory of HMC, accepted or not."
 
     def parse(self, argument: str, lattice: Lattice, load: Loader) -> tuple[str, Term]:
         return self.column, Term(self)

@@ -41,7 +41,8 @@ from lhmc_cli.model.tunings import Zeta
 GAUGE = Parameter(
     "gauge",
     ("--gauge",),
-    "A gauge field: {choices}.",
+    "Put a gauge field on the links, with the group {choices}. The last is the Gaussian limit of "
+    "weak coupling.",
     value_type=str,
     attribute="group_name",
     choices=GROUPS,

@@ -34,7 +34,7 @@ from lhmc_cli.model.tunings import Zeta
 LAMBDA = Parameter(
     "lambda",
     ("--lambda",),
-    "Add lambda phi^4/4 to the action. Default: 0.",
+    "Add the interaction lambda phi^4/4 to the action. Default: 0.",
     attribute="coupling",
     absent=0.0,
     starts_run=False,

@@ -22,13 +22,17 @@ from lhmc_cli.model.theories.base import System, Theory
 MASS = Parameter(
     "m",
     ("-m", "--mass"),
-    "Masses. With a mass, --graph or --precision the options state the runs; "
-    "otherwise the input does.",
+    "The mass m of a scalar field.",
 )
 MASS_SQUARED = Parameter(
-    "m2", ("--m2",), "The bare m^2, in place of -m; of either sign with --lambda."
+    "m2", ("--m2",), "The bare m^2, in place of -m. With --lambda it may be negative."
 )
-HARTREE_MASS = Parameter("mu", ("--mu",), "The Hartree mass, in place of -m or --beta.")
+HARTREE_MASS = Parameter(
+    "mu",
+    ("--mu",),
+    "The Hartree mass, which is that of the free field most like this one. It takes the place of "
+    "-m, or for spins of --beta.",
+)
 MASS_PARAMETERS = (MASS, MASS_SQUARED, HARTREE_MASS)
 MASSES = tuple(parameter.column for parameter in MASS_PARAMETERS)
 MASS_RANGE = (1e-15, 1e15)

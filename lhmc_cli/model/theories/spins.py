@@ -28,7 +28,7 @@ from lhmc_cli.model.tunings import Zeta
 SPINS = Parameter(
     "spins",
     ("--spins",),
-    "Unit vectors of so many components.",
+    "Put a unit vector of so many components on each site: the O(N) model.",
     value_type=int,
     attribute="components",
     absent=1,
