@@ -3,7 +3,7 @@
 SHELL := bash
 .SHELLFLAGS := -e -o pipefail -c
 .DELETE_ON_ERROR:
-.PHONY: demo test test-long test-oldest lint bench figures verify man wheel install uninstall clean
+.PHONY: demo test test-long test-oldest lint bench figures paper-figures verify man docs wheel install uninstall clean
 
 PYTHON ?= python3
 PREFIX ?= $(HOME)/.local
@@ -56,6 +56,10 @@ verify: $(VENV)/dev
 
 man: $(VENV)/tools
 	$(BIN)/python man/options.py
+
+# The output of the manual's examples, and its Python reference. PAGES= names the pages to refresh.
+docs: $(VENV)/dev
+	$(BIN)/python -m docs.refresh $(PAGES)
 
 wheel: $(VENV)/dev
 	$(BIN)/pip wheel -q --no-deps --no-build-isolation -w build/wheel .

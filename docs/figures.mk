@@ -15,6 +15,7 @@ NAMES += 12a-cost-free 12b-cost-interacting
 RULES := docs/figures.mk $(VENV)/tools $(shell find lhmc_cli -name '*.py')
 
 figures: $(NAMES:%=$(F)/%.$(FIGURE))
+paper-figures: $(patsubst %,$(F)/%.$(FIGURE),$(wordlist 1,3,$(NAMES)))
 
 $(F):
 	mkdir -p $@
@@ -89,7 +90,7 @@ $(F)/6b-exact.csv: $(RULES) | $(F)
 $(F)/6b-blocks.$(FIGURE): $(F)/6b-exact.csv
 	lhmc-plot $< --x B --logx --logy --out $@ --title 'local-lex:B, mag2, L=inf, m=0.25, ζ=c'
 
-# 7, 8. The interacting field: docs/phi4.md. `make verify` reads the same tables.
+# 7, 8. The interacting field: docs/explanations/interactions.md. `make verify` reads the same tables.
 verify: $(F)/study-scaling.csv $(F)/study-critical.csv $(F)/study-collapse.csv
 .SECONDARY:
 
@@ -116,7 +117,7 @@ $(F)/study-collapse.csv: $(F)/study-binder.csv
 $(F)/8b-binder.$(FIGURE): $(F)/study-binder.csv
 	lhmc-fit $< $(COLLAPSE) --residuals | lhmc-plot --out $@ --title 'The Binder cumulant, d=2, λ=0.5'
 
-# 9. Without periodic boundaries: docs/graphs.md.
+# 9. Without periodic boundaries: docs/tutorials/graphs.md.
 RUN9 := -m 0.1 -s lex,colour -o mag2
 ZETAS9 := 1.7:1.9:0.02,1.91:1.99:0.005
 
@@ -140,20 +141,20 @@ $(F)/9c-boundaries.$(FIGURE): $(F)/9c-wide.csv $(F)/9c-narrow.csv
 	lhmc-plot $^ --x 1/m --y tau_int --by geometry --logx --logy --out $@ \
 	  --label 'L = 6.4/m²' --label 'L = 8/m'
 
-# 10. O(N) spins: docs/spins.md.
+# 10. O(N) spins: docs/explanations/interactions.md.
 verify: $(F)/study-spins.csv $(F)/study-steps.csv
 $(F)/10-spins.$(FIGURE): $(F)/study-spins.csv $(F)/7-free-d2.csv
 	lhmc-plot $< <(grep -v ^random $(F)/7-free-d2.csv) --x xi --y tau_int --by scheme,spins --logx --logy \
 	  --label 'O(N)' --label free --title 'mag2 at the best mixture, in sweeps, d=2' --out $@
 
-# 11. The order of the links: docs/gauge.md.
+# 11. The order of the links: docs/explanations/interactions.md.
 verify: $(F)/study-links.csv $(F)/study-gauge.csv
 $(F)/11-gauge.$(FIGURE): $(F)/study-gauge.csv $(F)/study-links.csv
 	lhmc-plot <(grep -E '^gauge|^su2,3,.*,flow,' $< | cut -d, -f5,6,11,12) $(F)/study-links.csv \
 	  --x radius --y tau_int --by scheme --logx --logy --label 'SU(2)' --label free --out $@ \
 	  --title 'The flowed energy in d=3, in sweeps'
 
-# 12. The cost of a sample at L = 8 xi: docs/algorithms.md.
+# 12. The cost of a sample at L = 8 xi: docs/explanations/algorithms.md.
 verify: $(F)/study-cost.csv $(F)/study-fixed-ratio.csv
 $(F)/study-cost.csv: docs/cost_study.py $(F)/stats $(RULES)
 	python $< $(STATS) > $@

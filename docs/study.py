@@ -1,4 +1,4 @@
-"""Do the runs behind phi4.md, spins.md, gauge.md and algorithms.md, and write them as CSV.
+"""Do the runs behind interactions.md and algorithms.md, and write them as CSV.
 
     python docs/study.py NAME STATS
 

@@ -3,10 +3,10 @@
 The algorithm is Adler's overrelaxation. "The paper" in this package is its analysis by Horváth and
 Kennedy, hep-lat/9708024.
 
-``import lhmc_cli as lhmc`` gives all the public names, which docs/python.md introduces. Each is
-imported when it is first used, so that the commands start quickly. The names in the ``__all__`` of
-``lhmc_cli.model``, ``.exact``, ``.simulate``, ``.analysis`` and ``.frames`` are public there too.
-The rest is internal.
+``import lhmc_cli as lhmc`` gives all the public names, which docs/tutorials/python.md introduces.
+Each is imported when it is first used, so that the commands start quickly. The names in the
+``__all__`` of ``lhmc_cli.model``, ``.exact``, ``.simulate``, ``.analysis`` and ``.frames`` are
+public there too. The rest is internal.
 """
 
 import importlib

@@ -4,59 +4,89 @@ import importlib
 import re
 import runpy
 import shutil
-import sys
-from pathlib import Path
 
 import pytest
 
-from lhmc_cli.commands import TOOLS
-from tests.helpers.tools import ROOT, on_terminal, run
+from docs import python_reference
+from lhmc_cli.commands import TOOLS, vocabulary
+from tests.helpers.pages import BLOCK, CASE_STUDIES, PAGES, with_fresh_output
+from tests.helpers.tools import ROOT, run
 
-DOCS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PAGES = sorted((ROOT / "man").glob("man?/*"))
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+MAN_PAGES = sorted((ROOT / "man").glob("man?/*"))
+REFERENCE = ROOT / "docs" / "reference"
 
 
 def file_name_of(path):
     return path.name
 
 
-@pytest.mark.parametrize("path", DOCS, ids=file_name_of)
-@pytest.mark.long
-def test_the_commands_in_the_docs(path):
-    """Every block of code runs, and prints what the page shows. Links and make targets exist.
+def path_in_repository(path):
+    return str(path.relative_to(ROOT))
 
-    A Python block that starts with a comment ``# NAME.py`` is also saved, for later ones to import.
-    """
-    text = path.read_text()
-    python_output = None
-    for language, code in BLOCK.findall(text):
-        if language == "sh" and (shutil.which("mlr") or "mlr" not in code):
-            run(f"set -e\n{code}")
-        elif language == "python":
-            if file_name := re.match(r"# (\w+\.py)\n", code):
-                Path(file_name[1]).write_text(code)
-            python_output = run(f"{sys.executable} -W error", code).out
-        elif language == "output":
-            assert code == python_output
-        elif language == "make":
-            Path("Makefile").write_text(code)
-            run("make")
-        elif language == "console":
-            command, shown = re.fullmatch(r"\$ (.*?[^|])\n(.*)", code, re.DOTALL).groups()
-            assert " ".join(shown.split()) in " ".join(on_terminal(command).split())
-    for target in set(re.findall(r"^make (\w+)|`make (\w+)", text, re.MULTILINE)):
-        assert re.search(
-            rf"^{''.join(target)}:",
-            "".join((ROOT / f).read_text() for f in ("Makefile", "docs/figures.mk")),
-            re.MULTILINE,
-        )
-    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', text):
-        assert (path.parent / link).exists()
+
+def anchors_of(page):
+    """Return the anchors that GitHub gives to the headings of a page."""
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def links_of(page):
+    """Return the file and the anchor, which may be empty, of each link within the repository."""
+    links = re.findall(
+        r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', BLOCK.sub("", page.read_text())
+    )
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in links]
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("path", PAGES, ids=file_name_of)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page not in CASE_STUDIES], ids=path_in_repository
+)
+def test_the_examples_print_what_the_page_shows(page):
+    text = page.read_text()
+    assert with_fresh_output(text) == text, "run make docs"
+
+
+def test_an_example_with_a_wrong_output_is_noticed():
+    fresh = with_fresh_output("```console\n$ lhmc-exact -m 1 -z 1\n```")
+    assert "0.8" in fresh and with_fresh_output(fresh.replace("0.8", "0.7")) == fresh
+    with pytest.raises(AssertionError, match="mark this as console"):
+        with_fresh_output("```sh\nlhmc-exact -m 1\n```")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=path_in_repository)
+def test_the_links_and_the_make_targets_exist(page):
+    for file, anchor in links_of(page):
+        assert file.exists(), file
+        assert not anchor or anchor in anchors_of(file), f"{file}#{anchor}"
+    rules = "".join((ROOT / name).read_text() for name in ("Makefile", "docs/figures.mk"))
+    for target in re.findall(r"^make ([\w-]+)|`make ([\w-]+)", page.read_text(), re.MULTILINE):
+        assert re.search(rf"^{''.join(target)}:", rules, re.MULTILINE), target
+
+
+def test_the_index_lists_every_page_and_some_page_shows_every_picture():
+    index = ROOT / "docs" / "README.md"
+    assert set(PAGES) - {index} <= {file for file, _ in links_of(index)}
+    linked_files = {file for page in PAGES for file, _ in links_of(page)}
+    assert set((ROOT / "docs" / "pictures").iterdir()) <= linked_files
+
+
+def test_the_python_reference_is_that_of_the_docstrings():
+    assert python_reference.PAGE.read_text() == python_reference.page_text(), "run make docs"
+
+
+def test_the_reference_defines_every_observable_scheme_and_tuning():
+    def names_in(page_name):
+        return set(re.findall(r"`([^`]+)`", (REFERENCE / page_name).read_text()))
+
+    for terms in vocabulary.observable_terms(lambda _: True, takes_functions=True).values():
+        usages = {usage.replace("[/S]", "") for usage in terms}
+        assert usages <= names_in("observables.md")
+    assert {*vocabulary.SCHEMES, *vocabulary.TUNINGS} <= names_in("runs.md")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", MAN_PAGES, ids=file_name_of)
 def test_the_examples_in_the_man_pages(path):
     text = path.read_text()
     assert {"EXAMPLES", "COLUMNS", "LIMITS", "EXIT STATUS"} <= set(re.findall(r"\.SH (.*)", text))
@@ -68,8 +98,8 @@ def test_the_examples_in_the_man_pages(path):
 
 @pytest.mark.skipif(not shutil.which("groff"), reason="groff is not installed")
 def test_the_man_pages_are_clean():
-    assert len(PAGES) == len(TOOLS) + 2
-    for path in PAGES:
+    assert len(MAN_PAGES) == len(TOOLS) + 2
+    for path in MAN_PAGES:
         assert run(f"groff -ww -man -Tutf8 -z {path}").err == ""
 
 

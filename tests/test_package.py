@@ -102,7 +102,7 @@ def test_the_tests_mirror_the_package():
 
 
 def test_each_method_has_a_file_of_its_name():
-    page = (ROOT / "docs" / "methods.md").read_text()
+    page = (ROOT / "docs" / "explanations" / "methods.md").read_text()
     rows = re.findall(r"^\| (`[a-z].*?) \|", page, re.MULTILINE)
     documented = set(re.findall(r"`([a-z-]+)`", " ".join(rows))) - {"method"}
     files = (ROOT / "lhmc_cli" / "exact" / "routes").glob("[a-z]*.py")
@@ -120,8 +120,8 @@ def test_the_public_names_are_the_same_for_python_for_editors_and_in_the_manual(
     assert {*for_editors, "__version__"} == set(lhmc_cli.__all__) <= set(dir(lhmc_cli))
     assert for_editors.pop("simulate") is lhmc_cli.simulate.simulate
     assert all(getattr(lhmc_cli, name) is public for name, public in for_editors.items())
-    manual = (ROOT / "docs" / "python.md").read_text().partition("## All the names")[2]
-    assert set(lhmc_cli.__all__) <= set(re.findall(r"`(\w+)`", manual))
+    manual = (ROOT / "docs" / "reference" / "python.md").read_text()
+    assert set(lhmc_cli.__all__) - {"__version__"} <= set(re.findall(r"### (\w+)", manual))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@
 ``estimate`` gives the mean of a Monte Carlo series, its error and the integrated autocorrelation,
 and ``derive`` does the same for a function of several means. ``correlation`` measures the
 autocorrelation function C(t). ``fit`` fits a model to points with errors, and ``collapse`` does a
-finite-size scaling collapse. docs/estimator.md and docs/fitting.md describe the methods.
+finite-size scaling collapse. docs/explanations/estimator.md and docs/explanations/fitting.md
+describe the methods.
 """
 
 from lhmc_cli.analysis.estimate import Estimate, estimate

@@ -1,4 +1,4 @@
-"""The autocovariance γ of a series, pooled over its chains: step 1 of docs/estimator.md.
+"""The autocovariance γ of a series, pooled over its chains: step 1 of estimator.md.
 
 The two ends of each chain are first faded out by a taper, a split cosine bell. An abrupt end would
 let a tall peak of the spectrum leak down to zero frequency, where 2A + 1 is read off.

@@ -1,8 +1,8 @@
 """The default estimator of 2A + 1: the spectrum at zero frequency, averaged over linear predictors.
 
 A is the sum of the autocorrelation C(t) over all lags from 1, and 2A + 1 is S/γ₀, where S is the
-spectrum at zero frequency and γ₀ is the variance. The steps are derived in docs/estimator.md, under
-the same numbers:
+spectrum at zero frequency and γ₀ is the variance. The steps are derived in
+docs/explanations/estimator.md, under the same numbers:
 
 1. Measure the autocovariance γ (autocovariance.py).
 2. Solve many linear predictors from it, each of which gives an S (predictors.py).

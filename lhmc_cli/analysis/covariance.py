@@ -3,7 +3,7 @@
 Each series is expanded in cosine waves. At the low frequencies where the spectrum is flat, the
 amplitudes of one wave in all the series are an independent draw whose covariance is n times that of
 the means. So K waves give a matrix that is positive semi-definite, and that has Wishart's
-distribution with K degrees of freedom. docs/fitting.md says what a fit does with that.
+distribution with K degrees of freedom. docs/explanations/fitting.md says what a fit does with that.
 """
 
 import math

@@ -177,7 +177,7 @@ def estimate(
     method : {"ar", "gamma", "binning"}
         "ar" reads 2A + 1 from the spectrum at zero frequency, averaged over autoregressive models,
         and copes with a C(t) that oscillates. "gamma" is Wolff's sum of C(t) with an automatic
-        window, and "binning" uses √n bins. docs/estimator.md explains the choice.
+        window, and "binning" uses √n bins. docs/explanations/estimator.md explains the choice.
     diagnose : bool
         Whether to compute ``A_upper`` and ``rhat`` too.
     tau_exp : float, optional

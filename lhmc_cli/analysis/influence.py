@@ -1,4 +1,4 @@
-"""The statistical noise of one linear predictor's estimate, for step 5 of docs/estimator.md.
+"""The statistical noise of one linear predictor's estimate, for step 5 of estimator.md.
 
 The influence of a point is how far it moves ln(S/γ₀), where S is the spectrum at zero frequency and
 γ₀ is the variance. It is

@@ -3,7 +3,7 @@
 A function of means has no series of its own. The functions here build one for it, as chains of the
 form value + fluctuation. The mean of those chains, under the weights if there are any, is the
 function's value, and to first order they fluctuate as that value does. So the usual estimate of
-their mean has the right error. See "Functions of means" in docs/estimator.md.
+their mean has the right error. See "Functions of means" in docs/explanations/estimator.md.
 """
 
 import math

@@ -9,7 +9,7 @@ are those for which the shares of each run add up to its N_k.
 An estimate whose fluctuation in a row is φ depends on the free energies too. To first order, its
 error is the sum over the rows of the *influence* wφ + p·H⁻¹g. Here g_k = Σ wφp_k, and H is the
 Hessian of the equations for f. The influence is a series along each run, so the usual estimator
-gives its error, with the autocorrelation. See "Reweighting" in docs/estimator.md.
+gives its error, with the autocorrelation. See "Reweighting" in docs/explanations/estimator.md.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Linear predictors of a series, all solved at once from its autocovariance γ.
 
-This is step 2 of docs/estimator.md. A predictor regresses x_t on the last p values and on up to two
-exponential moving averages of the past. The average with time scale τ is
+This is step 2 of docs/explanations/estimator.md. A predictor regresses x_t on the last p values and
+on up to two exponential moving averages of the past. The average with time scale τ is
 
     (1 − r) Σ_k r^k x_(t−1−k),   where r = exp(−1/τ) and k = 0, 1, ….
 

@@ -1,7 +1,7 @@
 """The public functions that hand fields to Python and take them back.
 
 They check their arguments, and then call the same code as the commands. ``lhmc_cli`` itself gives
-them their public names, and docs/python.md shows them in use.
+them their public names, and docs/tutorials/python.md shows them in use.
 
 - ``chain.py`` has ``Chain``, and ``series.py`` has ``simulate``.
 - ``fields.py`` has the functions of a field: ``measure``, ``action``, ``force`` and ``flow``.

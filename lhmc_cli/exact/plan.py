@@ -3,7 +3,7 @@
 Planning checks the limits, and leaves the work to the covariance that it returns. This file plans
 the free field on a torus, where the Fourier transform serves. It hands other geometries, single
 sites and sources to ``sparse_plan.py``, links to ``gauge_plan.py``, and global HMC to
-``hmc_plan.py``. docs/methods.md has a table of the routes.
+``hmc_plan.py``. docs/explanations/methods.md has a table of the routes.
 
 Most routes are imported only once they are chosen, so that a quick query stays quick.
 """

@@ -13,7 +13,8 @@ it stays correct however the rows are later filtered or sorted:
     The error of the mean according to the samples from which the correlations were estimated.
     It is noisier than ``mean_err``, but its noise is consistent with theirs.
 
-docs/fitting.md explains how the matrix is estimated from the slowest cosine waves of the series.
+docs/explanations/fitting.md explains how the matrix is estimated from the slowest cosine waves of
+the series.
 """
 
 import math

@@ -96,7 +96,7 @@ def _format_cell(cell):
 
 
 def print_table(title, header, rows):
-    """Print a Markdown table for docs/performance.md, each row as soon as it is computed."""
+    """Print a Markdown table for performance.md, each row as soon as it is computed."""
     print(f"\n{title}\n\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         print("| " + " | ".join(map(_format_cell, row)) + " |", flush=True)

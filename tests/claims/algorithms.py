@@ -1,4 +1,4 @@
-"""Check docs/algorithms.md against the tables of its two studies, and those against each other.
+"""Check algorithms.md against the tables of its two studies, and those against each other.
 
 This is part of `make verify`. Each statistical comparison allows four errors, so that about 130 of
 them raise one false alarm in 100 seeds.
@@ -11,7 +11,7 @@ import numpy as np
 
 from tests.claims.phi4 import ROOT, compare_with_page, fit_exponent, read_study
 
-PAGE = "docs/algorithms.md"
+PAGE = "docs/explanations/algorithms.md"
 SCHEMES = ["lex", "snake", "even-odd", "hmc", "fourier-hmc"]  # as in the columns of the page
 THEORY_LABELS = {"free": "Free field", "phi4": "φ⁴", "O(3)": "O(3)", "SU(2)": "SU(2)"}
 # The time of one scheme over that of another differs by up to this factor between processors.

@@ -3,15 +3,21 @@
 They run in build/cases, which then holds their data and their pictures.
 """
 
+import difflib
 import os
+import sys
 
+from tests.helpers.pages import CASE_STUDIES, with_fresh_output
 from tests.helpers.tools import ROOT
-from tests.test_manual import test_the_commands_in_the_docs as check_page
 
 if __name__ == "__main__":
     folder = ROOT / "build" / "cases"
     folder.mkdir(parents=True, exist_ok=True)
     os.chdir(folder)
-    for page in sorted((ROOT / "docs" / "cases").glob("*.md")):
-        check_page(page)
+    for page in CASE_STUDIES:
+        text = page.read_text()
+        fresh_text = with_fresh_output(text)
+        if fresh_text != text:
+            changes = difflib.unified_diff(text.splitlines(), fresh_text.splitlines(), lineterm="")
+            sys.exit("\n".join([f"{page.name} does not show what its commands print:", *changes]))
         print(f"{page.name} is right")

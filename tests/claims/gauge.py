@@ -1,4 +1,4 @@
-"""Check docs/gauge.md against the tables of docs/study.py. This is part of `make verify`.
+"""Check interactions.md against the tables of study.py. This is part of `make verify`.
 
 Each comparison allows four errors.
 """
@@ -25,7 +25,7 @@ def find_failures(results):
     In the free gauge field, τ_int must grow as radius^z between the two largest radii, with z = 1
     under lex and z = 2 under the other schemes.
     """
-    yield from compare_with_page(results, "docs/gauge.md")
+    yield from compare_with_page(results, "docs/explanations/interactions.md")
     for scheme, rows in read_study("links").groupby("scheme"):
         z = np.polyfit(np.log(rows.radius.tail(2)), np.log(rows.tau_int.tail(2)), 1)[0]
         print(f"free, {scheme}: z = {z:.2f}")

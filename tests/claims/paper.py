@@ -1,8 +1,8 @@
 """Compute the paper's quantitative claims with the tools. This is part of `make verify`.
 
-docs/paper.md holds the same table. This fails if a printed value, a computed value or a verdict
-differs from it. An exponent z is the slope of ln(A + ½) against ln(1/m) at small masses. M is the
-magnetisation, and E is the energy.
+docs/explanations/paper.md holds the same table. This fails if a printed value, a computed value or
+a verdict differs from it. An exponent z is the slope of ln(A + ½) against ln(1/m) at small masses.
+M is the magnetisation, and E is the energy.
 """
 
 import csv
@@ -17,7 +17,7 @@ from rich.table import Table
 
 from tests.bench.timing import run_program
 
-PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
+PAGE = Path(__file__).parents[2] / "docs" / "explanations" / "paper.md"
 
 
 def read_column(command, column):
@@ -64,7 +64,7 @@ def largest_interleaved_exponent():
 
 BEST_EVEN_ODD = "-s even-odd -d 2 -m 1e-4 -z best"
 # Each claim has a name, the value that the paper prints, and a function that computes the value. A
-# printed value that starts with ≤ is a bound. The paper's eq:d100 is printed as eq. (10).
+# printed value that starts with ≤ is a bound.
 CLAIMS = [
     ("z of M, even-odd at ζ_c", "0", lambda: dynamic_exponent("-s even-odd -o mag")),
     ("z of M, lex at ζ_c", "0", lambda: dynamic_exponent("-o mag")),
@@ -109,7 +109,7 @@ CLAIMS = [
         lambda: read_column("lhmc-exact -s even-odd -d 2 -m 0.7 -o mag --lags 1", "C")[1],
     ),
     (
-        "A of E by eq:d100, even-odd, L=8, m=0.7, ζ=1.3",
+        "A of E by eq. (10), even-odd, L=8, m=0.7, ζ=1.3",
         "0.120",
         lambda: exact_value("-s even-odd -L 8 -m 0.7 -z 1.3 -o energy"),
     ),
@@ -170,7 +170,7 @@ def compare_with_page(rows):
 
 
 def main():
-    """Compute every claim and print the table. Fail if docs/paper.md differs from it."""
+    """Compute every claim and print the table. Fail if paper.md differs from it."""
     with ThreadPoolExecutor(2) as pool:
         rows = list(pool.map(evaluate_claim, CLAIMS))
     table = Table("claim", "printed", "computed", "verdict", box=None, pad_edge=False)
@@ -178,7 +178,7 @@ def main():
         table.add_row(*cells, style="bold" if cells[-1] == "differs" else None)
     Console().print(table)
     if differences := list(compare_with_page(rows)):
-        sys.exit("\n".join(["docs/paper.md does not state these:", *differences]))
+        sys.exit("\n".join(["docs/explanations/paper.md does not state these:", *differences]))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Check docs/phi4.md against the tables of docs/study.py, and the study against what is known.
+"""Check interactions.md against the tables of study.py, and the study against what is known.
 
 This is part of `make verify`. Each comparison allows four errors, so that about 50 of them raise
 one false alarm in 300 seeds.
@@ -13,13 +13,14 @@ import numpy as np
 import pandas
 
 from lhmc_cli.analysis import estimate
+from lhmc_cli.feedback import format_bracketed
 from lhmc_cli.model import make_run
 from lhmc_cli.simulate import simulate
 
 ROOT = Path(__file__).parents[2]
 # A value with its error in brackets, such as -0.7200(4). The groups are the value, its decimals,
 # and the error in units of the last decimal.
-VALUE_WITH_ERROR = re.compile(r"(-?\d+\.(\d+))\((\d+)\)")
+VALUE_WITH_ERROR = re.compile(r"(-?\d+(?:\.(\d+))?)\((\d+\.?\d*)\)")  # as 0.12(34) or 12.3(4.5)
 # The τ_int of mag2 under lex at ζ_c from a prototype, whose update was a map without an accept
 # step. They are good to 10%. A row has d, g, μ, L and τ_int, where λ = g μ^(4−d).
 PROTOTYPE = [
@@ -71,7 +72,7 @@ def row_differs(line, values):
     if len(stated) != len(values):
         return True
     for (value, error), (stated_value, decimals, error_digits) in zip(values, stated, strict=True):
-        stated_error = int(error_digits) / 10 ** len(decimals)
+        stated_error = float(error_digits) / (1 if "." in error_digits else 10 ** len(decimals))
         if not abs(value - float(stated_value)) <= 4 * np.hypot(error, stated_error):
             return True
     return False
@@ -86,14 +87,14 @@ def compare_with_page(results, path):
     lines = (ROOT / path).read_text().replace("−", "-").splitlines()
     line_by_label = {line.strip("| ").split(" | ")[0]: line for line in lines}
     for label, values in results.items():
-        print(f"{label}:", ", ".join(f"{value:.4f} ± {error:.4f}" for value, error in values))
+        print(f"{label}:", " | ".join(format_bracketed(*pair) or str(pair) for pair in values))
         if row_differs(line_by_label.get(label, ""), values):
             yield f"{path} differs on: {label}"
 
 
 def find_failures(results):
     """Yield a message for each row in which the page differs, and for a wrong critical m² or ν."""
-    yield from compare_with_page(results, "docs/phi4.md")
+    yield from compare_with_page(results, "docs/explanations/interactions.md")
     (critical_m2, _), (nu, nu_error) = results["L = 48, 64 and 96"]
     if not abs(critical_m2 + 0.72) <= 0.005:  # the published value has two digits
         yield f"m2 = {critical_m2} is not on the published critical line"

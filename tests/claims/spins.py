@@ -1,4 +1,4 @@
-"""Check docs/spins.md against the tables of docs/study.py. This is part of `make verify`.
+"""Check interactions.md against the tables of study.py. This is part of `make verify`.
 
 Each comparison allows four errors.
 """
@@ -41,7 +41,7 @@ def study_results():
 
 def find_failures(results):
     """Yield a message for each row in which the page differs, and each conclusion that fails."""
-    yield from compare_with_page(results, "docs/spins.md")
+    yield from compare_with_page(results, "docs/explanations/interactions.md")
     gains = [results[f"N = {N}"][3][0] for N in (3, 8, 16)]
     if gains != sorted(gains):
         yield "the gain of lex does not grow with N"

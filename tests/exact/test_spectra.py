@@ -38,7 +38,7 @@ def test_poles_give_back_C(scheme, zeta, L):
 def test_even_odd_poles_at_zeta_c():
     """The pole of mag and its amplitude match their closed forms.
 
-    The amplitude is the paper's. The pole is the corrected one of docs/paper.md.
+    The amplitude is the paper's. The pole is the corrected one of docs/explanations/paper.md.
     """
     d, m = 2, 0.7
     expansion = poles(make_run(scheme="even-odd", d=d, m=m), "mag")

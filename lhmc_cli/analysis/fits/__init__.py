@@ -1,7 +1,8 @@
 """Least-squares fits: of formulas, of the states in a correlator, and of finite-size scaling.
 
 The released functions are ``fit``, in fit.py, and ``collapse``, in critical.py. The tool lhmc-fit
-reaches the same code through tables/points/. The methods are described in docs/fitting.md.
+reaches the same code through tables/points/. The methods are described in
+docs/explanations/fitting.md.
 
 All three kinds of fit rest on these files, and least_squares.py is the place to start.
 

@@ -334,8 +334,8 @@ def collapse(
     """Find a critical point and its exponents by finite-size scaling.
 
     This fits y = L^power f((x − xc) L^(1/nu)), where f is a spline that is fitted too. It is the
-    model scaling of lhmc-fit, and docs/fitting.md describes the method. No starting values are
-    needed.
+    model scaling of lhmc-fit, and docs/explanations/fitting.md describes the method. No starting
+    values are needed.
 
     Parameters
     ----------

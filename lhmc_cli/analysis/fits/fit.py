@@ -36,7 +36,7 @@ def fit(
     """Fit a model to points (x, y) by least squares.
 
     No starting values are needed: the fit searches for the least χ². The methods are described in
-    docs/fitting.md.
+    docs/explanations/fitting.md.
 
     Parameters
     ----------

@@ -1,7 +1,8 @@
 """The routes to an exact autocorrelation: a file for each name in the column ``method``.
 
-``exact/plan.py`` chooses among them, and docs/methods.md derives them. Each gives a ``Covariance``,
-and most have a function that estimates its cost beforehand. They share this notation.
+``exact/plan.py`` chooses among them, and docs/explanations/methods.md derives them. Each gives a
+``Covariance``, and most have a function that estimates its cost beforehand. They share this
+notation.
 
 Q, Σ
     The action is ½φᵀQφ on V sites, and the field has the covariance Σ = Q⁻¹.
@@ -9,7 +10,7 @@ Q, Σ
     On a torus Q has the eigenvalue λ_p (``lam``) at the momentum p, and the diagonal ω² = m² + 2d.
 ζ, hop, g
     The overrelaxation parameter; the weight ζ/ω² of each neighbour in an update, which
-    docs/methods.md calls t; and the damping g = 1 − ζ/2. ``zeta.gap`` is 2 − ζ.
+    docs/explanations/methods.md calls t; and the damping g = 1 − ζ/2. ``zeta.gap`` is 2 − ζ.
 N
     The matrix that has the weight hop for each neighbour that a sweep has already updated.
 M, E

@@ -2,7 +2,7 @@
 
 A *seam* is where a sweep wraps round, so that the edges across it run against the order. Nothing
 else tells the torus from the infinite lattice, up to terms that fall exponentially with L. There
-are two ways to use that, and docs/methods.md derives both.
+are two ways to use that, and docs/explanations/methods.md derives both.
 
 - A torus under lex is one block of local-lex at L = inf. This gives the total by zone integrals,
   for the runs and the observables that ``zone/slicing.py`` serves.

@@ -16,8 +16,8 @@ B − r % B sites of a block, and two fewer from the rest. That pattern has peri
 Fourier components q adds 2 ∫ |V_q|² S(p, w) S(p + q, w) to the sum of Cov(t) over all t, negative
 t included. The *vertex* V_q is the Fourier transform of the bonds in space and time.
 
-This gives the variance and the total alone, since C(t) itself depends on the cut. docs/methods.md
-has the derivation.
+This gives the variance and the total alone, since C(t) itself depends on the cut.
+docs/explanations/methods.md has the derivation.
 """
 
 import math

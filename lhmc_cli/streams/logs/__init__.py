@@ -15,7 +15,8 @@ A log is text that was written for a person, in a layout that is not known in ad
 The result is one or more tables. Here one would have the columns Trajectory, plaq and dH, and
 another the columns channel, C and Trajectory. The user may state the layout with ``--match``, and
 otherwise it is guessed. A guess is expressed in the same patterns that ``--match`` takes, so that
-it can be shown to the user and corrected. docs/reading.md describes all this from the user's side.
+it can be shown to the user and corrected. docs/reference/reading.md describes all this from the
+user's side.
 
 Terms
 -----

@@ -2,7 +2,7 @@
 
 The expression is matched against masks and not against lines, so every number in it is the single
 character 0. Its quantifiers are possessive, so that it never backtracks. The table under "State a
-layout" in docs/reading.md gives the syntax of patterns.
+layout" in docs/reference/reading.md gives the syntax of patterns.
 """
 
 import re

@@ -2,7 +2,8 @@
 
 If the user says where the range starts, one state is fitted from there. Otherwise the fit includes
 heavier states, so that the error of the mass allows for any that the data cannot exclude. The
-options --states and --with change that. docs/fitting.md describes the method, under "Masses".
+options --states and --with change that. docs/explanations/fitting.md describes the method, under
+"Masses".
 """
 
 import math

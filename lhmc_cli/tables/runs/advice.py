@@ -1,7 +1,7 @@
 """The note that the default ζ is far from the best, as it is on a lattice with L < ξ².
 
 The default ζ_c is the best for lex on an infinite lattice. The estimates here are for the square of
-the zero mode at a large ξ = 1/m, and docs/algorithms.md explains them.
+the zero mode at a large ξ = 1/m, and docs/explanations/algorithms.md explains them.
 """
 
 import math

@@ -33,5 +33,5 @@ configurations. It goes through the files of this folder in the following order.
 7. For --reweight, ``reweighting.py`` takes the place of ``estimates.py``. It estimates the same
    rows from several runs together, at any value of their coupling.
 
-docs/reading.md describes these decisions as the user sees them.
+docs/reference/reading.md describes these decisions as the user sees them.
 """

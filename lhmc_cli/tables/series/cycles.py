@@ -10,7 +10,7 @@ ways to see such a layout:
   cycle. ``hidden_period`` finds that. The hard part is that a single chain may oscillate.
 
 A possible key is given by its codes, as in ``mixtures.py``. The section "Several series in one
-table" of docs/reading.md has the reasoning.
+table" of docs/reference/reading.md has the reasoning.
 """
 
 import math

@@ -157,7 +157,7 @@ def test_slices_against_the_field(options):
 
 @needs_shared
 def test_the_mass_of_the_eta_s_meson():
-    """A correlated fit of corrfitter's η_s correlator gives the mass in docs/fitting.md.
+    """A correlated fit of corrfitter's η_s correlator gives the mass in fitting.md.
 
     Without the covariance the error is less than half as large, and lhmc-fit advises --covariance.
     """
