@@ -294,17 +294,18 @@ def format_bracketed(value: float, error: float) -> str | None:
     """
     if not (math.isfinite(value) and 0 < error < math.inf):
         return None
+    error_to_two_digits = float(f"{error:.1e}")  # 0.0996 has the digits of 0.10
     # The powers of ten of the first and of the last significant digit.
     first_power = math.floor(math.log10(max(abs(value), error)))
-    last_power = max(math.floor(math.log10(error)) - 1, first_power - 14)
+    last_power = max(math.floor(math.log10(error_to_two_digits)) - 1, first_power - 14)
     exponent = first_power if first_power < -4 or last_power > 3 else 0
     decimals = max(0, exponent - last_power)
     error_text = f"{error / 10.0**exponent:.{decimals}f}"
     # An error with digits on both sides of the decimal point keeps the point, as in 12.3(4.5).
-    if last_power >= exponent or error < 10.0**exponent:
+    if last_power >= exponent or error_to_two_digits < 10.0**exponent:
         error_text = error_text.replace(".", "").lstrip("0") or "0"
     suffix = f"e{exponent:+03d}" if exponent else ""
-    return f"{value / 10.0**exponent:.{decimals}f}({error_text}){suffix}"
+    return f"{value / 10.0**exponent:z.{decimals}f}({error_text}){suffix}"
 
 
 def format_cells(cells: Mapping[str, object]) -> str:

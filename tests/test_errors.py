@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lhmc_cli import LhmcError, Refused, frames
+from lhmc_cli import LhmcError, Refused, feedback, frames
 from lhmc_cli.analysis import derive, estimate, fit
 from lhmc_cli.api import series
 from lhmc_cli.exact import integrated
@@ -89,3 +89,23 @@ def test_a_long_pilot_run_says_how_long_it_may_take(monkeypatch):
     monkeypatch.setattr(pilots, "_answer_cache", {})
     monkeypatch.setattr(warm_up, "_LONG_STRETCH_SECONDS", 2e-4)
     assert "the warm-up may take roughly 0.57 s more" in call(command).err
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1.2341, 0.0562, "1.234(56)"),
+        (-0.2, 0.0996, "-0.20(10)"),
+        (12.34, 0.998, "12.3(1.0)"),
+        (103.7, 9.97, "104(10)"),
+        (-1e-9, 0.015, "0.000(15)"),
+    ],
+)
+def test_an_error_has_two_digits_even_if_it_rounds_up(value, error, text):
+    assert feedback.format_bracketed(value, error) == text
+
+
+def test_independent_draws_get_no_warning_about_a_short_series():
+    command = "lhmc-simulate -L 8 -m 0.1 --chains 20 --seed 1"
+    assert "to relax" in call(f"{command} -n 2").err
+    assert not call(f"{command} -n 1").err

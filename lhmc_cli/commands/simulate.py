@@ -443,7 +443,8 @@ def _simulate_and_write(
         built_in_names = [entry.name for entry in jobs[0].observables if not user_definition(entry)]
         exact_in_input = requests.stated_exact_values(start_mode.tables, read_options)
         exact_by_run = exact_cells(runs, exact_in_input, built_in_names)
-        _warn_if_too_brief(runs, settings.n * start_mode.chains)
+        if settings.n > 1:  # With -n 1 the user wants the fields, and no series.
+            _warn_if_too_brief(runs, settings.n * start_mode.chains)
 
         writer = start_mode.make_writer(save_plan, runs, seed, store) if save_plan else None
         schedule = Schedule(

@@ -164,6 +164,17 @@ def _apparent_period(chains: list[np.ndarray]) -> float | None:
         spans_period = 0.98 * period < high - low < 1.001 * period
         if starts_as_angle and spans_period:
             turns = np.concatenate([values[:_WRAP_SAMPLE] - low for values in chains]) / period
-            if np.mean(np.cos(2 * math.pi * turns)) > _MIN_WRAPPED_COSINE:
+            is_near_ends = np.mean(np.cos(2 * math.pi * turns)) > _MIN_WRAPPED_COSINE
+            if is_near_ends and _crowds_both_ends(chains, low, high):
                 return period
     return None
+
+
+def _crowds_both_ends(chains: list[np.ndarray], low: float, high: float) -> bool:
+    """Return whether each outer quarter of a range holds more values than the quarter next to it.
+
+    A skewed quantity, such as a square, fails this even if its tail happens to end at a period.
+    """
+    counts = sum(np.histogram(values, bins=4, range=(low, high))[0] for values in chains)
+    first, second, third, last = np.asarray(counts).tolist()
+    return first > second and last > third

@@ -150,6 +150,19 @@ def test_degrees_are_not_taken_for_radians():
     assert call("lhmc-acf a --circular phi:360").rows[0]["flag"] == "ok"
 
 
+@pytest.mark.parametrize("period", [2 * np.pi, 360])
+def test_a_square_whose_largest_value_is_near_a_period_is_no_angle(period):
+    squares = np.random.default_rng(1).normal(size=5000) ** 2
+    np.savetxt("a", squares * 0.99 * period / squares.max(), header="x")
+    assert call("lhmc-acf a").rows[0]["flag"] == "ok"
+
+
+@pytest.mark.parametrize(("centre", "width"), [(0, 40), (10, 4), (55, 25), (305, 25)])
+def test_an_angle_is_noticed_even_if_few_of_its_values_wrap(centre, width):
+    np.savetxt("a", np.random.default_rng(1).normal(centre, width, 5000) % 360, header="phi")
+    assert "angle" in call("lhmc-acf a").rows[0]["flag"]
+
+
 def test_explain():
     rows = call(f"lhmc-acf {INPUTS}/corr_cfg_last.dat --explain").rows
     assert [(row["role"], row["values"]) for row in rows] == [
