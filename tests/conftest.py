@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 
 # Tests run side by side, and BLAS threads that spin would starve each other.
@@ -16,6 +17,15 @@ from lhmc_cli.model.moves import EXTRA_MOVES  # noqa: E402
 from lhmc_cli.model.observables.base import DEFINITIONS  # noqa: E402
 from lhmc_cli.model.theories import THEORIES  # noqa: E402
 from lhmc_cli.streams import files  # noqa: E402
+
+# A shell's background job ignores these signals, and so would the tools that the tests interrupt.
+for name, handler in [
+    ("INT", signal.default_int_handler),
+    ("QUIT", signal.SIG_DFL),
+    ("HUP", signal.SIG_DFL),
+]:
+    if signal.getsignal(getattr(signal, f"SIG{name}")) is signal.SIG_IGN:
+        signal.signal(getattr(signal, f"SIG{name}"), handler)
 
 gc.set_threshold(100_000)  # as the tools do; numba compiles faster
 settings.register_profile("lhmc", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from lhmc_cli import feedback
-from lhmc_cli.errors import UsageError
-from lhmc_cli.streams.options import ReadOptions
+from lhmc_cli.errors import LhmcError, UsageError
+from lhmc_cli.streams.options import EmptyInput, ReadOptions
 from lhmc_cli.streams.table import Table
 from lhmc_cli.tables.runs.requests import (
     NO_RUNS_ADVICE,
@@ -92,10 +92,18 @@ def read_runs_or_samplers(
         If the options state the runs but a file or --table is given too, or if there is no input.
     """
     if not options_define_runs(given):
-        return read_tables(files, read_options, NO_RUNS_ADVICE)
+        try:
+            return read_tables(files, read_options, NO_RUNS_ADVICE)
+        except EmptyInput:
+            if files or not given:
+                raise
+            raise LhmcError(
+                f"stdin is empty, and the options state no run; {NO_RUNS_ADVICE}"
+            ) from None
     if files:
         raise UsageError(
-            f"with a mass or a graph the options give the runs; leave out that or {files[0]}"
+            f"with a mass or a graph the options state the runs, so the input '{files[0]}' would "
+            "not be read; give only one of the two"
         )
     if read_options.table is not None:
         raise UsageError("with a mass or a graph no table of runs is read; leave out --table")

@@ -202,8 +202,8 @@ Observables = Annotated[
         "-o",
         "--observable",
         metavar="LIST",
-        help="The observables, which are defined below. A sum such as mag2+stag2 is one "
-        "observable. Default: mag2, or plaquette for a gauge field.",
+        help="The observables, which are defined below. For a field on sites, a sum such as "
+        "mag2+stag2 is one observable. Default: mag2, or plaquette for a gauge field.",
     ),
 ]
 Every = Annotated[

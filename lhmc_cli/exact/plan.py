@@ -97,11 +97,12 @@ def _without_irrelevant_source(run: Run, form: ExactForm) -> Run:
         return run
     if form.only_shifted_by_source:
         return replace(run, source=None)
-    if form.has_higher_powers or not run.lattice.finite:
+    if form.has_higher_powers:
         raise Refused(
-            "with a source, mag4, abs-mag and squares at L = inf have no exact route; measure it "
-            "with lhmc-simulate and a finite -L"
+            "with a source, mag4 and abs-mag have no exact route; measure them with lhmc-simulate"
         )
+    if not run.lattice.finite:
+        raise Refused("with a source, a square has no exact route at L = inf; give a finite -L")
     return run
 
 

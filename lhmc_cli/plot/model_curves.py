@@ -66,8 +66,8 @@ def default_span(x: str, power: int, xlim: Limits) -> np.ndarray:
     if not ends:
         typical_span = _DEFAULT_SPANS.get(x, _DEFAULT_SIZE_SPAN)
         feedback.note(
-            f"a table of parameters has no data, so {x} is taken from {typical_span[0]} on; "
-            "give --xlim, or draw lhmc-fit --residuals"
+            f"a table of parameters has no data, so {x} goes from {typical_span[0]} to "
+            f"{typical_span[1]}; give --xlim, or draw lhmc-fit --residuals"
         )
         return np.array(typical_span, float)
     if len(ends) == 1:

@@ -80,7 +80,7 @@ class Measurer:
         built_in = [entry for entry in self.observables if not user_definition(entry)]
         for term in terms_of(built_in):
             if not term.definition.is_function_of_field:
-                raise LhmcError(f"{term.kind} {NOT_OF_A_FIELD}")
+                raise LhmcError(f"{term.definition.usage} {NOT_OF_A_FIELD}")
             if term.definition.depends_on_couplings:
                 run.theory.require_couplings()
         self._still = _run_for_kernels(run)

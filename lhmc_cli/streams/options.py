@@ -99,6 +99,10 @@ def check_width(source: str, column_count: int) -> None:
         )
 
 
+class EmptyInput(LhmcError):
+    """A file or a pipe has no content."""
+
+
 def empty_input_error(source: str) -> LhmcError:
     """Return the error for an input that holds nothing, for the caller to raise."""
-    return LhmcError(f"{source} is empty; check the file, or the command before this one")
+    return EmptyInput(f"{source} is empty; check the file, or the command before this one")

@@ -115,3 +115,18 @@ def test_lhmc_acf_takes_its_columns_after_o_too():
 def test_the_warning_about_reflections_names_its_run():
     [warning] = call("lhmc-exact -m 1 -s random -z 1,2").err.splitlines()
     assert "random d=1 L=inf m=1 zeta=2" in warning and "not ergodic" in warning
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("-L 8 -m 1 -o dH", "dH has no exact route"),
+        ("-L 8 --boundary fixed", "the options state no run"),
+        ("-L 8 -m 1 -o mag4 --source 1", "mag4 and abs-mag have no exact route"),
+        ("-m 1 -o mag2 --source 1", "give a finite -L"),
+        ("-m 1 -d 2 -o corr:65/0", "this one reaches over 65"),
+        ("--gauge free -L 4x4 -o plaquette+energy", "no sums"),
+    ],
+)
+def test_a_refusal_names_the_real_fault(options, words):
+    fails(f"lhmc-exact {options}", words)

@@ -87,10 +87,15 @@ def build_spectral_density(run: Run, form: QuadraticForm) -> SpectralDensity:
         T = _interpolate_table(form.spectrum)
         _check_cancellation(run, T)
     K = SpectralDensity(form.energy / 2, dict(T))
-    if K.reach > 2 * MAX_REACH or len(T) > MAX_TERMS:
+    if K.reach > 2 * MAX_REACH:
         raise Refused(
-            f"at L = inf the observable may reach {MAX_REACH} sites and have {MAX_TERMS} terms, "
-            f"not {K.reach // 2} and {len(T)}; use a finite L"
+            f"at L = inf an observable may reach over {MAX_REACH} sites, and this one reaches over "
+            f"{K.reach // 2}; use a finite L"
+        )
+    if len(T) > MAX_TERMS:
+        raise Refused(
+            f"at L = inf an observable may have {MAX_TERMS} terms, and this one has {len(T)}; "
+            "use a finite L"
         )
     return K
 

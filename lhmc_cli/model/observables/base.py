@@ -151,7 +151,9 @@ class Term:
         """Return the term in the form that the exact routes take, or raise ``Refused``."""
         form = self.definition.exact_form(lattice, self)
         if form is None:
-            raise Refused(f"{self.kind} has no exact route; measure it with lhmc-simulate")
+            raise Refused(
+                f"{self.definition.usage} has no exact route; measure it with lhmc-simulate"
+            )
         return form
 
 

@@ -34,7 +34,7 @@ class UpdateStatistic(ObservableDefinition):
     survives_shrinking = True
 
     def value(self, system: System, term: Term, field: np.ndarray) -> float:
-        raise LhmcError(f"{self.name} {NOT_OF_A_FIELD}")
+        raise LhmcError(f"{self.usage} {NOT_OF_A_FIELD}")
 
 
 @register_observable

@@ -61,6 +61,10 @@ def _parse_term(text: str, system: System, load: Loader) -> tuple[str, Term]:
         )
     known = alternatives(entry.usage for entry in definitions_for(type(system.theory)).values())
     if isinstance(system.theory, GaugeTheory):
+        if "+" in text:
+            raise LhmcError(
+                f"a gauge field has no sums such as '{text}'; list the terms with commas"
+            )
         raise LhmcError(f"a gauge field has no observable '{text}'; use {known}")
     raise LhmcError(f"unknown observable '{text}'; use {known}")
 
