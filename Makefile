@@ -42,17 +42,11 @@ BENCH ?= startup exact simulate chains phi4 spins gauge hmc graphs estimators ac
 bench: $(VENV)/bench
 	for name in $(BENCH); do $(BIN)/python -m tests.bench.$$name; done
 
-verify: $(VENV)/dev
-	$(BIN)/python -m tests.claims.paper
-	$(BIN)/python -m tests.claims.phi4
-	$(BIN)/python -m tests.claims.spins
-	$(BIN)/python -m tests.claims.gauge
-	$(BIN)/python -m tests.claims.algorithms
-	$(BIN)/python -m tests.claims.defaults
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.fits
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.spectra
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.analyses
-	$(BIN)/python -m tests.claims.cases
+# The checks of the manual's results. `make -j2 verify` runs two at a time, and `make verify-paper` one.
+CLAIMS := paper phi4 spins gauge algorithms defaults fits spectra analyses cases
+verify: $(CLAIMS:%=verify-%)
+verify-%: $(VENV)/dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.claims.$*
 
 man: $(VENV)/tools
 	$(BIN)/python man/options.py

@@ -91,7 +91,7 @@ $(F)/6b-blocks.$(FIGURE): $(F)/6b-exact.csv
 	lhmc-plot $< --x B --logx --logy --out $@ --title 'local-lex:B, mag2, L=inf, m=0.25, ζ=c'
 
 # 7, 8. The interacting field: docs/explanations/interactions.md. `make verify` reads the same tables.
-verify: $(F)/study-scaling.csv $(F)/study-critical.csv $(F)/study-collapse.csv
+verify-phi4: $(F)/study-scaling.csv $(F)/study-critical.csv $(F)/study-collapse.csv
 .SECONDARY:
 
 $(F)/study-%.csv: docs/study.py $(F)/stats $(RULES)
@@ -142,20 +142,20 @@ $(F)/9c-boundaries.$(FIGURE): $(F)/9c-wide.csv $(F)/9c-narrow.csv
 	  --label 'L = 6.4/m²' --label 'L = 8/m'
 
 # 10. O(N) spins: docs/explanations/interactions.md.
-verify: $(F)/study-spins.csv $(F)/study-steps.csv
+verify-spins: $(F)/study-spins.csv $(F)/study-steps.csv
 $(F)/10-spins.$(FIGURE): $(F)/study-spins.csv $(F)/7-free-d2.csv
 	lhmc-plot $< <(grep -v ^random $(F)/7-free-d2.csv) --x xi --y tau_int --by scheme,spins --logx --logy \
 	  --label 'O(N)' --label free --title 'mag2 at the best mixture, in sweeps, d=2' --out $@
 
 # 11. The order of the links: docs/explanations/interactions.md.
-verify: $(F)/study-links.csv $(F)/study-gauge.csv
+verify-gauge: $(F)/study-links.csv $(F)/study-gauge.csv
 $(F)/11-gauge.$(FIGURE): $(F)/study-gauge.csv $(F)/study-links.csv
 	lhmc-plot <(grep -E '^gauge|^su2,3,.*,flow,' $< | cut -d, -f5,6,11,12) $(F)/study-links.csv \
 	  --x radius --y tau_int --by scheme --logx --logy --label 'SU(2)' --label free --out $@ \
 	  --title 'The flowed energy in d=3, in sweeps'
 
 # 12. The cost of a sample at L = 8 xi: docs/explanations/algorithms.md.
-verify: $(F)/study-cost.csv $(F)/study-fixed-ratio.csv
+verify-algorithms: $(F)/study-cost.csv $(F)/study-fixed-ratio.csv
 $(F)/study-cost.csv: docs/cost_study.py $(F)/stats $(RULES)
 	python $< $(STATS) > $@
 COST_AXES := --x xi --y ns_per_site --by scheme --logx --logy
