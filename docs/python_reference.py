@@ -36,10 +36,19 @@ NAMES_BY_HEADING = {
     "Data frames": "read summary fit",
     "Errors": "LhmcError Refused",
 }
-# A run has many members that serve only the package. These are the ones that users may rely on.
-RUN_MEMBERS = ("shape", "field_shape", "m2", "lam", "beta")
+# These classes have members that serve only the package. Listed here are those that users rely on.
+PUBLIC_MEMBERS = {
+    "Run": ("shape", "field_shape", "m2", "lam", "beta", "sweeps"),
+    "LinearSampler": ("mean", "target_mean"),
+}
+RUN_ATTRIBUTES = (
+    "Its attribute `zetas` has the ζ of each sweep in a step, `tuning` says how those were chosen, "
+    "and `every` is the number of steps between two measurements."
+)
 
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
+_TABLE = re.compile(r"^=+ +=+\n(.*?)\n=+ +=+$", re.MULTILINE | re.DOTALL)
+_NESTED_ENTRY = re.compile(r"^([\w\"`].*)\n((?:    .*\n)+)", re.MULTILINE)
 _ENTRY = re.compile(r"^(\S.*)\n?((?:(?: .*)?\n)*)", re.MULTILINE)
 
 
@@ -48,6 +57,21 @@ def public_object(name: str) -> object:
     if name == "analysis.fit":
         return analysis.fit
     return lhmc_cli.simulate.simulate if name == "simulate" else getattr(lhmc_cli, name)
+
+
+def format_description(text: str) -> str:
+    """Convert any table or list of options in an entry's description to a Markdown list."""
+
+    def table_as_list(table: re.Match) -> str:
+        rows = (row.split(maxsplit=1) for row in table[1].splitlines())
+        return "\n".join(f"- `{name}`: `{formula}`" for name, formula in rows)
+
+    def option_as_item(option: re.Match) -> str:
+        return f"- `{option[1].replace(' : ', ': ').replace('`', '')}`:\n" + textwrap.indent(
+            textwrap.dedent(option[2]), "  "
+        )
+
+    return _NESTED_ENTRY.sub(option_as_item, _TABLE.sub(table_as_list, text) + "\n").strip()
 
 
 def format_section(title: str, body: str) -> str:
@@ -59,7 +83,7 @@ def format_section(title: str, body: str) -> str:
     items = []
     for head, description in _ENTRY.findall(body.strip() + "\n"):
         name = head.replace("`", "").replace(" : ", ": ")
-        text = textwrap.indent(textwrap.dedent(description).strip(), "  ").lstrip()
+        text = textwrap.indent(format_description(textwrap.dedent(description)), "  ").lstrip()
         items.append(f"- `{name}`: {text}" if text else f"- `{name}`")
     return f"**{title}**\n\n" + "\n".join(items)
 
@@ -85,7 +109,7 @@ def format_signature(name: str, function: object) -> str:
 def format_members(name: str, documented_class: type) -> list[str]:
     """Return a paragraph for each public method and property that a class defines."""
     paragraphs = []
-    for member_name in RUN_MEMBERS if name == "Run" else vars(documented_class):
+    for member_name in PUBLIC_MEMBERS.get(name, vars(documented_class)):
         member = inspect.getattr_static(documented_class, member_name)
         if member_name.startswith("_"):
             continue
@@ -108,7 +132,10 @@ def format_name(name: str) -> list[str]:
     if not is_result:
         paragraphs.append(format_signature(f"lhmc.{name}", documented))
     docstring = format_docstring(documented)
-    paragraphs.append(docstring.partition("\n\n")[0] if name == "Run" else docstring)
+    if name == "Run":  # The rest of its docstring is about internal attributes.
+        paragraphs += [docstring.partition("\n\n")[0], RUN_ATTRIBUTES]
+    else:
+        paragraphs.append(docstring)
     return paragraphs + format_members(name, documented) if is_class else paragraphs
 
 

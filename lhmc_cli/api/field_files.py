@@ -49,8 +49,8 @@ def read_field(
     Returns
     -------
     run : Run
-        The run. Of a move of your own it has only the name, so a chain needs a run from
-        ``make_run``.
+        The run. If it used a move of your own, only the name of that was stored, so rebuild the run
+        with ``make_run`` to continue it.
     field : numpy.ndarray
         The field, of shape ``run.field_shape``. If there are several, they are stacked along a
         first axis, chain by chain and in the order of their sweeps.

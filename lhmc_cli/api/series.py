@@ -69,8 +69,9 @@ def simulate(
     start
         ``"equilibrium"``, ``"cold"`` for an ordered field, or ``"hot"`` for a disordered one. For
         the first, a free field is drawn from its distribution, and an interacting field is
-        thermalised for as long as pilot runs call for. The other two are not thermalised. Nor is a
-        field, a stack with one for each chain, or the path of stored fields.
+        thermalised for as long as pilot runs call for. The other two are not thermalised. You may
+        also give a field, a stack with one for each chain, or the path of stored fields. Those are
+        not thermalised either.
     discard
         The number of measurements to drop from each chain, before the ``n`` that are returned.
     jobs

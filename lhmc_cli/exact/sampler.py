@@ -60,7 +60,7 @@ class LinearSampler:
     covariance
         The stationary covariance of all n variables.
     notes
-        What the results so far rest on that the arrays cannot show, as ``lhmc-exact`` would say it.
+        The assumptions that the results so far have made, and that the arrays cannot confirm.
 
     Raises
     ------
@@ -232,7 +232,7 @@ class LinearSampler:
         return _mean_in(self.covariance, self._coefficients(observable))
 
     def target_mean(self, observable: Any = None) -> float:
-        """Do as ``mean`` does for the target, or raise ``LhmcError`` if there is no precision."""
+        """Return an observable's mean under the target, which needs its precision matrix."""
         if self._target is None:
             raise LhmcError("the bias needs the target distribution; add its matrix as precision")
         coefficients = self._coefficients(observable)

@@ -39,7 +39,7 @@ def build_torus(group: GaugeGroup, layout: DiagonalLayout) -> Torus:
     numbers = layout.packs * layout.width * layout.d * group.packed_size
     return Torus(
         identity=group.packed_identity,
-        lanes=tuple(range(layout.width)),
+        lane_numbers=tuple(range(layout.width)),
         d=layout.d,
         axis=layout.axis,
         packs_per_line=layout.packs_per_line,

@@ -67,7 +67,7 @@ class GaugeMeasurements:
         for term in self.smeared_terms:
             steps = cast(SmearedObservable, term.definition).smearing_steps(term)
             self._terms_by_smearing.setdefault(steps, []).append(term)
-        n_lanes = len(torus.last_lane) * len(torus.lanes)
+        n_lanes = len(torus.last_lane) * len(torus.lane_numbers)
         self.field_size = n_lanes * torus.d * len(torus.identity)
         self._lanes_in_vectors = LANES * math.ceil(n_lanes / LANES)
 

@@ -1,7 +1,8 @@
 """Work out which random numbers each pack of a gauge field gets in a phase of a sweep.
 
 ``kernels/gauge/noise.py`` describes the result, and ``gauge_schedule.py`` the terms. Everything in
-this file fixes the series of a seed, and so may not change. It refers to the standard layout.
+this file fixes the series of a seed, and so may not change. It refers to the standard layout, whose
+packs have eight lanes.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 from lhmc_cli.compiled.vectors import LANES
 from lhmc_cli.model.diagonals import DiagonalLayout, SweepPhase
 from lhmc_cli.simulate.engines.gauge_conflicts import conflict_table, sort_into_batches
+from lhmc_cli.simulate.kernels.gauge.noise import FIRST_LANE
 
 # A plane is cut into this many chunks, unless a chunk would then have too few or too many packs.
 CHUNKS_PER_PLANE = 8
@@ -32,8 +34,8 @@ class PhaseNoise(NamedTuple):
     chunk_of_entry
         The chunk of each entry.
     places
-        Three numbers for each entry: the standard packs of its chunk that come before its block,
-        those in its block, and its first lane among all lanes of the block.
+        A row for each entry, as in ``NoisePlan.places``. But here the packs before the entry's
+        block are counted from the start of its chunk, since there are no tasks yet.
     """
 
     chunk_sizes: np.ndarray
@@ -51,7 +53,9 @@ def assign_noise(
     chunk_sizes = np.diff(chunk_starts, append=n_entries)
     chunk_of_entry = np.repeat(np.arange(len(chunk_sizes)), chunk_sizes)
 
-    # A chunk is sorted into levels, which are batches of any size. Each is then cut into blocks.
+    # The noise of a chunk is handed out level by level, and each level is cut into blocks. A level
+    # is the packs that conflict only with earlier levels, which makes it a batch of unlimited size.
+    # Nothing needs this grouping, except that any other would change the series of every seed.
     levels = sort_into_batches(
         conflict_table(standard, standard_phase),
         entries=np.arange(n_entries),
@@ -77,7 +81,7 @@ def assign_noise(
     standard_packs, first_lanes = layout.places_in_standard(phase.packs)
     standard_entries = entry_of_standard_pack[standard_packs]
     places = places[standard_entries]
-    places[:, 2] += first_lanes
+    places[:, FIRST_LANE] += first_lanes
     return PhaseNoise(chunk_sizes, plane_fractions, chunk_of_entry[standard_entries], places)
 
 

@@ -17,6 +17,10 @@ in four steps, of which the last three use that freedom:
 4. The entries of each task are sorted into batches, within which no two conflict. The kernel
    updates a batch at once, and any two of its narrow packs can share a vector.
 
+So a sweep holds phases, and these in turn hold strips, tasks, batches, vectors and packs. A task is
+a whole number of chunks. For SU(3) on 16⁴, a phase has 16 planes of 8 chunks, a chunk has 64 packs,
+a task up to 4 chunks, and a batch up to 4 vectors.
+
 The result is the ``SweepSchedule`` that ``kernels/gauge/sweep.py`` follows.
 """
 
@@ -33,7 +37,7 @@ from lhmc_cli.compiled.vectors import LANES
 from lhmc_cli.model.diagonals import DiagonalLayout, SweepPhase
 from lhmc_cli.simulate.engines.gauge_conflicts import Batches, conflict_table, sort_into_batches
 from lhmc_cli.simulate.engines.gauge_noise import CHUNKS_PER_PLANE, PhaseNoise, assign_noise
-from lhmc_cli.simulate.kernels.gauge.noise import NoisePlan
+from lhmc_cli.simulate.kernels.gauge.noise import PACKS_BEFORE, NoisePlan
 from lhmc_cli.simulate.kernels.gauge.sweep import MAX_LOOKAHEAD, SweepSchedule
 from lhmc_cli.simulate.kernels.gauge.updates import MAX_BATCH_VECTORS
 
@@ -42,10 +46,11 @@ _STRIP_BYTES = 2**19
 # With several threads a strip is wider, since the links at its edges must pass between two cores.
 _SHARED_STRIP_BYTES = 2**21
 _BYTES_PER_NUMBER = 8
-# A task has at most about so many standard packs. Larger tasks have fuller batches, but their noise
+# The largest number of standard packs in a task. Larger tasks have fuller batches, but their noise
 # no longer fits in the cache.
 _TASK_PACKS = 256
-# Threads begin a phase one task after another. So that this costs little, each has so many tasks.
+# At the start of a phase, each thread waits for the first task of its neighbour. It gets at least
+# this many tasks where possible, so that the wait is a small share of the phase.
 _LEAST_TASKS_PER_THREAD = 16
 
 
@@ -95,7 +100,8 @@ def schedule_gauge_sweep(
 ) -> SweepSchedule:
     """Split each phase of a sweep into tasks, and assign the tasks to threads.
 
-    The latest schedules are kept, for the engine that follows the warm-up and for other couplings.
+    The last two schedules are cached, so that the main run after a warm-up, and runs at other
+    couplings, can reuse them.
 
     Parameters
     ----------
@@ -115,10 +121,8 @@ def schedule_gauge_sweep(
     schedules = []
     first_task = first_stream = 0
     for phase, standard_phase in zip(layout.phases(), layout.standard.phases(), strict=True):
-        noise, conflicts = (
-            assign_noise(layout, phase, standard_phase),
-            conflict_table(layout, phase),
-        )
+        noise = assign_noise(layout, phase, standard_phase)
+        conflicts = conflict_table(layout, phase)
         chunk_conflicts = _conflicting_chunks(noise.chunk_of_entry, conflicts)
         tasks = _form_tasks(noise, chunk_conflicts, threads, n_strips)
         graph = build_task_graph(
@@ -202,16 +206,8 @@ def _fill_tasks(
     entries, is_repeat = _fill_vectors(batches, vectors_in_batch, packs_per_vector)
     lanes = (phase.lanes[entries] & ~is_repeat[:, None]).reshape(-1, LANES)
 
-    # The noise of a task is that of its chunks, one after another.
-    chunk_sizes = noise.chunk_sizes[tasks.chunks]
-    packs_before = np.cumsum(chunk_sizes) - chunk_sizes
-    first_chunks = np.cumsum(tasks.chunk_counts) - tasks.chunk_counts
-    start_in_task = np.empty_like(chunk_sizes)
-    start_in_task[tasks.chunks] = packs_before - packs_before[first_chunks].repeat(
-        tasks.chunk_counts
-    )
     places = noise.places[entries]
-    places[:, 0] += start_in_task[noise.chunk_of_entry[entries]]
+    places[:, PACKS_BEFORE] += _chunk_offsets_in_task(noise, tasks)[noise.chunk_of_entry[entries]]
 
     return _PhaseSchedule(
         direction=phase.direction,
@@ -221,10 +217,20 @@ def _fill_tasks(
         batch_size=np.repeat(vectors_in_batch, vectors_in_batch).astype(np.uint8),
         chunk_counts=tasks.chunk_counts,
         streams=first_stream + tasks.chunks,
-        chunk_sizes=chunk_sizes,
+        chunk_sizes=noise.chunk_sizes[tasks.chunks],
         places=places.ravel(),
         tasks=graph,
     )
+
+
+def _chunk_offsets_in_task(noise: PhaseNoise, tasks: _Tasks) -> np.ndarray:
+    """Return for each chunk the number of standard packs in the earlier chunks of its task."""
+    sizes_in_order = noise.chunk_sizes[tasks.chunks]
+    packs_before = np.cumsum(sizes_in_order) - sizes_in_order
+    first_chunks = np.cumsum(tasks.chunk_counts) - tasks.chunk_counts
+    offsets = np.empty_like(sizes_in_order)
+    offsets[tasks.chunks] = packs_before - packs_before[first_chunks].repeat(tasks.chunk_counts)
+    return offsets
 
 
 def _fill_vectors(

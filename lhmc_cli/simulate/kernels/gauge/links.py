@@ -5,13 +5,15 @@ links can be updated independently, and each line into *packs* of eight or of fo
 last pack of a line can have empty lanes. A field is a flat array whose axes are (pack, direction,
 number within the link, lane).
 
-A vector holds one pack of eight lanes, or any two *narrow* packs of four. ``Packs`` says which.
+A *vector* here is a SIMD register of eight floats, and a *lane* is one position in it. It holds one
+pack of eight lanes, or any two *narrow* packs of four, and ``Packs`` says which.
 Each function here handles the links of all sites of a vector at once, and x stands for each of
 those sites. Other modules need not know how wide the packs are.
 
 The neighbours of a pack's sites, in any one direction, lie in the same lanes of another pack. The
-exception is the lattice axis along which the lines are counted, ``Torus.axis``. A step along it
-also moves by one lane, so that one of the neighbours lies in an adjacent pack on the diagonal.
+exception is ``Torus.axis``. Each line runs once through that axis, and a site's place in its line
+is its coordinate there. So a step along that axis also moves by one lane, and one of the neighbours
+lies in an adjacent pack on the diagonal.
 
 A *tile* is a range of vectors over which a measurement forms one partial sum.
 """
@@ -55,7 +57,7 @@ class Torus(NamedTuple):
     ----------
     identity
         The identity of the group, as a tuple of floats.
-    lanes
+    lane_numbers
         The numbers of the lanes in a pack, from 0.
     d
         The number of dimensions.
@@ -74,7 +76,7 @@ class Torus(NamedTuple):
     """
 
     identity: tuple
-    lanes: tuple
+    lane_numbers: tuple
     d: int
     axis: int
     packs_per_line: int
@@ -102,7 +104,7 @@ class Packs(NamedTuple):
 @inline
 def pack_width(torus: Torus) -> int:
     """Return the number of lanes in a pack, which is a constant to the compiler."""
-    return len(torus.lanes)
+    return len(torus.lane_numbers)
 
 
 @inline
@@ -231,7 +233,10 @@ def prefetch_links(torus: Torus, field: np.ndarray, packs: Packs, direction: int
 def _load_numbers(
     torus: Torus, field: np.ndarray, packs: Packs, direction: int, offset: int, like: VectorTuple
 ) -> VectorTuple:
-    """Load as many numbers as ``like`` has, from so far after the start of each pack's links."""
+    """Load ``len(like)`` numbers of each link, from ``offset`` floats into each pack's links.
+
+    Only the length of ``like`` is used. It is a tuple so that the compiler knows that length.
+    """
     width = pack_width(torus)
     lower = link_position(torus, packs.lower, direction) + offset
     if not is_narrow(torus):
@@ -244,7 +249,11 @@ def _load_numbers(
 
 @inline
 def _missing_lane(torus: Torus, pack: int, adjacent_pack: int, shift: int) -> tuple[int, int]:
-    """Return the adjacent pack's lane that a shifted load lacks, and the lane that needs it."""
+    """Return the source lane and the target lane of the one link that a shifted load misses.
+
+    For the shift 1, lane 0 of the next pack fills this pack's last lane. For −1, the last lane of
+    the previous pack fills lane 0.
+    """
     if shift < 0:
         return load_unchecked(torus.last_lane, adjacent_pack), 0
     return 0, load_unchecked(torus.last_lane, pack)
@@ -269,7 +278,8 @@ def load_part_shifted(
     offset = first_number * width
     numbers = _load_numbers(torus, field, packs, direction, offset + shift, like)
     if shift:
-        adjacent = _neighbours(torus, packs, 2 * torus.d + (shift < 0))
+        column_of_adjacent = 2 * torus.d + (shift < 0)  # the next on the diagonal, or the previous
+        adjacent = _neighbours(torus, packs, column_of_adjacent)
         for half in range(packs_per_vector(torus)):
             source_lane, target_lane = _missing_lane(torus, packs[half], adjacent[half], shift)
             source = link_position(torus, adjacent[half], direction) + offset + source_lane

@@ -1,13 +1,18 @@
 """The random numbers of a sweep over a gauge field, and which link gets which of them.
 
-That assignment fixes the series of every seed, so it may never change. It is defined for the packs
-of the standard layout, and does not depend on the order in which the kernel takes them, or on which
-packs share a vector. ``engines/gauge_noise.py`` works it out.
+That assignment fixes the series of every seed, so it may never change. It is made as if the field
+were in the *standard* layout of ``model/diagonals.py``, whose packs have eight lanes. So it does
+not depend on the order in which the kernel takes the packs, or on which of them share a vector.
+``engines/gauge_noise.py`` works it out, and ``engines/gauge_schedule.py`` defines phases and tasks.
 
-The packs of a phase are divided into *chunks*, and each chunk into *blocks* of up to four packs. A
-chunk has a generator of its own, which gives first all its normal numbers and then all its uniform
-ones. Both are handed out block by block. Within a block, the normal numbers have the axes
-(subgroup, component of the spin, pack, lane), and the uniform ones (subgroup, pack, lane).
+A *spin* is the unit vector on which one noisy update acts: a link of U(1) or SU(2), or one SU(2)
+subgroup of a larger link.
+
+The packs of a phase are divided into *chunks*, and each chunk into *blocks* of up to four packs,
+which need not be consecutive. A chunk has a generator of its own, which gives first all its normal
+numbers and then all its uniform ones. Both are handed out block by block. Within a block, the
+normal numbers have the axes (subgroup, component of the spin, pack, lane), and the uniform ones
+(subgroup, pack, lane).
 """
 
 from typing import NamedTuple
@@ -19,7 +24,8 @@ from lhmc_cli.compiled.formulas import VectorTuple, join_halves, load_half_tuple
 from lhmc_cli.compiled.vectors import LANES, Word, load_unchecked
 from lhmc_cli.simulate.kernels.noise import fill_normals, fill_uniforms, seed_substream
 
-_PLACE_SIZE = 3  # the numbers in a row of ``NoisePlan.places``
+# The columns of ``NoisePlan.places``, and their number.
+PACKS_BEFORE, BLOCK_SIZE, FIRST_LANE, _PLACE_SIZE = range(4)
 
 
 class NoisePlan(NamedTuple):
@@ -30,10 +36,12 @@ class NoisePlan(NamedTuple):
     first_chunk
         For each task, its first chunk; and at the end, the number of chunks.
     streams, chunk_sizes
-        For each chunk, the number from which its generator is seeded, and its standard packs.
+        For each chunk, the number from which its generator is seeded, and how many standard packs
+        it has.
     places
-        Three numbers for each pack in the schedule: the standard packs of its task that come before
-        its block, those in its block, and its first lane among all lanes of the block.
+        A row for each pack in the schedule, flattened. Its columns are the number of standard packs
+        in the task before the pack's block, the number in that block, and the pack's first lane
+        among all lanes of the block.
     """
 
     first_chunk: np.ndarray
@@ -48,9 +56,9 @@ class TaskNoise(NamedTuple):
     Attributes
     ----------
     plan
-        Where each pack finds its own.
-    pack_lanes
-        ``Torus.lanes``, whose length is the width of a pack.
+        Where each pack finds its random numbers.
+    lane_numbers
+        ``Torus.lane_numbers``, whose length is the width of a pack.
     spins_per_link
         The number of noisy updates that a link takes: one for each SU(2) subgroup, or else one.
     state
@@ -60,7 +68,7 @@ class TaskNoise(NamedTuple):
     """
 
     plan: NoisePlan
-    pack_lanes: tuple
+    lane_numbers: tuple
     spins_per_link: int
     state: np.ndarray
     normals: np.ndarray
@@ -83,9 +91,9 @@ def draw_task_noise(noise: TaskNoise, sweep_seed: Word, task: int, normals_per_s
 @inline
 def _locate(noise: TaskNoise, entry: int, subgroup: int, components: int) -> tuple[int, int]:
     """Return the position of a pack's first number, and the distance from each to the next."""
-    packs_before = load_unchecked(noise.plan.places, _PLACE_SIZE * entry)
-    block_size = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + 1)
-    first_lane = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + 2)
+    packs_before = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + PACKS_BEFORE)
+    block_size = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + BLOCK_SIZE)
+    first_lane = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + FIRST_LANE)
     spins_before = (noise.spins_per_link * packs_before + subgroup * block_size) * LANES
     return spins_before * components + first_lane, block_size * LANES
 
@@ -95,7 +103,7 @@ def _load(
     noise: TaskNoise, numbers: np.ndarray, vector: int, subgroup: int, like: VectorTuple
 ) -> VectorTuple:
     """Return the numbers for one update of a vector, of which each spin has as many as ``like``."""
-    if len(noise.pack_lanes) == LANES:
+    if len(noise.lane_numbers) == LANES:
         position, stride = _locate(noise, vector, subgroup, len(like))
         return load_tuple(numbers, position, stride, like)
     lower, lower_stride = _locate(noise, 2 * vector, subgroup, len(like))

@@ -114,7 +114,7 @@ def _sum_small_staples(
     # In a small group the addresses cost more than the sum, unless the compiler knows the shape.
     # So the usual shape has a copy of the code in which d and the axis are constants.
     if len(identity) <= SU2_SIZE and torus.d == axes == 4 and torus.axis == 3:
-        constant_torus = Torus(torus.identity, torus.lanes, 4, 3, *torus[4:])
+        constant_torus = Torus(torus.identity, torus.lane_numbers, 4, 3, *torus[4:])
         return _add_up_staples(constant_torus, field, packs, mu, 4, upcoming)
     return _add_up_staples(torus, field, packs, mu, axes, upcoming)
 

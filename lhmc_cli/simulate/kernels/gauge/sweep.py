@@ -13,8 +13,6 @@ Each link has random numbers of its own (``noise.py``), which follow from the ch
 the field does not depend on the number of threads, or on how the work is divided among them.
 """
 
-# The most vectors by which the prefetching of links runs ahead of the update. A group with larger
-# links looks fewer vectors ahead.
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +61,8 @@ from lhmc_cli.simulate.kernels.noise import (
 from lhmc_cli.simulate.kernels.spins import SpinRule
 from lhmc_cli.simulate.kernels.updates import Weights
 
+# The most vectors by which the prefetching of links runs ahead of the update. A group with larger
+# links looks fewer vectors ahead.
 MAX_LOOKAHEAD = 36
 
 _MAX_NORMALS_PER_SPIN = 4
@@ -246,7 +246,7 @@ def take_steps(
     slots = worker_scratch[_SLOTS_START:]
     noise = TaskNoise(
         schedule.noise,
-        torus.lanes,
+        torus.lane_numbers,
         layout.spins_per_link,
         worker_scratch[:_SLOTS_START].view(np.uint64),
         worker_scratch[layout.normals_start :],
