@@ -140,6 +140,9 @@ CHECKPOINTS = {
     "--save-every 2 --save-field cfg.nersc",
     "wolff": f"{SPINS} --spins 3 -L 6x6 --wolff",
     "graph": f"{FREE} --graph weighted.txt --chains 2",
+    "hmc": f"{QUARTIC},dH -L 6x6 -s hmc --trajectory best --every best",
+    "user-code": "-m 0.5 -L 4x6 -o mag,mine.py:top --move mine.py:jiggle",
+    "su4-smeared": "--gauge su4 --beta 8 -L 3x3x2 --start hot -o plaquette,glueball:1,wilson:1/1/2",
 }
 NAMES = [*QUICK, *LONG, *(f"{name}-checkpoint" for name in CHECKPOINTS)]
 

@@ -63,6 +63,25 @@ def test_a_field_that_records_its_run_can_be_appended_to(stored, name, observabl
     assert appended.column("sweep").tolist() == [sweep] * len(values)
 
 
+def test_the_stored_fields_of_a_run_of_hmc_keep_their_values_and_their_integrator():
+    shutil.copy(STORED.with_name("with-provenance") / "hmc.npz", "hmc.npz")
+    measured = call("lhmc-measure hmc.npz -o mag")
+    assert measured.column("mag") == pytest.approx([-1.202619025823672, 0.297640787014296])
+    [row] = call("lhmc-simulate --append -n 1 --seed 2 --save-every 1 --save-field hmc.npz").rows
+    assert [row[name] for name in ("scheme", "trajectory", "steps", "sweep")] == [
+        "hmc",
+        "2.0",
+        "5",
+        "3",
+    ]
+
+
+def test_a_stored_sampler_with_a_mixture_and_a_helper_has_its_exact_values():
+    """Each step redraws one of two variables, so any correlation halves in a step, and A is 1."""
+    result = call(f"lhmc-exact {STORED.with_name('samplers')}/mixture.npz -o mag,phi2")
+    assert result.column("A") == pytest.approx([1, 1]) and result.rows[0]["m"] == "0.5"
+
+
 def test_fields_from_python_keep_their_graph_source_order_and_move():
     run, fields = lhmc.read_field(STORED.with_name("from-python") / "graph.npz")
     expected = lhmc.make_run(**WITH_ARRAYS[0])
