@@ -77,7 +77,8 @@ def test_the_python_reference_is_that_of_the_docstrings():
 
 def test_the_reference_defines_every_observable_scheme_and_tuning():
     def names_in(page_name):
-        return set(re.findall(r"`([^`]+)`", (REFERENCE / page_name).read_text()))
+        prose = BLOCK.sub("", (REFERENCE / page_name).read_text())
+        return set(re.findall(r"`([^`]+)`", prose))
 
     for terms in vocabulary.observable_terms(lambda _: True, takes_functions=True).values():
         usages = {usage.replace("[/S]", "") for usage in terms}
