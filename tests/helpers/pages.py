@@ -39,6 +39,7 @@ _COMMAND = re.compile(r"^\$ ((?:.*[|\\]\n)*.*)\n", re.MULTILINE)
 _MESSAGE = re.compile(r"(lhmc[-\w]*): (note|warning|error): ")
 _DEPENDS_ON_MACHINE = re.compile("compiling a kernel|take roughly|no FMA|cores are idle")
 _COLUMNS = 110
+_HANG_SECONDS = 1800  # A simulation of a case study takes minutes, and longer on a busy machine.
 _MOST_LINES, _FIRST_LINES, _LAST_LINES = 26, 12, 6  # Longer output is cut in the middle.
 
 
@@ -119,7 +120,7 @@ def with_fresh_output(text):
         if language == "console":
             code = _console_block(code, options)
         elif language == "sh":
-            result = run(f"set -e\n{code}")
+            result = run(f"set -e\n{code}", timeout=_HANG_SECONDS)
             hidden = result.out or _messages(code, result.err, with_notes=False)
             assert not hidden, f"mark this as console, since it has output:\n{code}\n{hidden}"
         elif language == "python":

@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[2]
 ENV = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 SHARED = ROOT.parent / "shared" / "data"
 INPUTS = ROOT / "tests" / "inputs"
+HANG_SECONDS = 280  # A command of a test that takes longer than this has hung.
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data files are absent")
 
 
@@ -58,25 +59,25 @@ class Result:
         return dict(np.load(io.BytesIO(self.raw)))
 
 
-def shell(command, stdin=b"", **env):
+def shell(command, stdin=b"", timeout=HANG_SECONDS, **env):
     """Run a command line in bash, and return its ``Result`` whether or not it succeeds.
 
-    A pipeline fails if any of its commands does. ``stdin`` is text or bytes, and any other keyword
-    argument sets an environment variable.
+    A pipeline fails if any of its commands does. ``stdin`` is text or bytes, ``timeout`` is in
+    seconds, and any other keyword argument sets an environment variable.
     """
     process = subprocess.run(
         ["bash", "-o", "pipefail", "-c", command],
         input=stdin.encode() if isinstance(stdin, str) else stdin,
         capture_output=True,
         env=ENV | env,
-        timeout=280,
+        timeout=timeout,
     )
     return Result(process.returncode, process.stdout, process.stderr.decode())
 
 
-def run(command, stdin=b"", **env):
+def run(command, stdin=b"", timeout=HANG_SECONDS, **env):
     """Run a command line as ``shell`` does, check that it succeeds, and return its ``Result``."""
-    result = shell(command, stdin, **env)
+    result = shell(command, stdin, timeout, **env)
     assert result.status == 0, result.err
     return result
 
