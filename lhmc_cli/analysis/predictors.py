@@ -158,7 +158,9 @@ def _regressor_covariances(
     early_decays = decays[:, :order].T
     lag_index = np.arange(order)
     separations = lag_index[:, None] - lag_index
-    lag_with_lag = gamma[:, np.abs(separations)]
+    # Unlike indexing, take keeps each series contiguous. Its products then round in the same way,
+    # however many other series there are.
+    lag_with_lag = gamma.take(np.abs(separations), axis=1)
     # Σ γ_t r^t over t ≥ 1, with shape (series, 1, scales).
     damped_sums = gamma[:, None, 1:] @ decays[:, 1:].T
     # An average holds points that are no older than a given lag, and points that are older.
