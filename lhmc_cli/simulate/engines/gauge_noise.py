@@ -13,7 +13,7 @@ import numpy as np
 from lhmc_cli.compiled.vectors import LANES
 from lhmc_cli.model.diagonals import DiagonalLayout, SweepPhase
 from lhmc_cli.simulate.engines.gauge_conflicts import conflict_table, sort_into_batches
-from lhmc_cli.simulate.kernels.gauge.noise import FIRST_LANE
+from lhmc_cli.simulate.kernels.gauge.noise import FIRST_LANE_COLUMN
 
 # A plane is cut into this many chunks, unless a chunk would then have too few or too many packs.
 CHUNKS_PER_PLANE = 8
@@ -81,7 +81,7 @@ def assign_noise(
     standard_packs, first_lanes = layout.places_in_standard(phase.packs)
     standard_entries = entry_of_standard_pack[standard_packs]
     places = places[standard_entries]
-    places[:, FIRST_LANE] += first_lanes
+    places[:, FIRST_LANE_COLUMN] += first_lanes
     return PhaseNoise(chunk_sizes, plane_fractions, chunk_of_entry[standard_entries], places)
 
 

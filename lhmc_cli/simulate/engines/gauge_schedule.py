@@ -37,7 +37,7 @@ from lhmc_cli.compiled.vectors import LANES
 from lhmc_cli.model.diagonals import DiagonalLayout, SweepPhase
 from lhmc_cli.simulate.engines.gauge_conflicts import Batches, conflict_table, sort_into_batches
 from lhmc_cli.simulate.engines.gauge_noise import CHUNKS_PER_PLANE, PhaseNoise, assign_noise
-from lhmc_cli.simulate.kernels.gauge.noise import PACKS_BEFORE, NoisePlan
+from lhmc_cli.simulate.kernels.gauge.noise import PACKS_BEFORE_COLUMN, NoisePlan
 from lhmc_cli.simulate.kernels.gauge.sweep import MAX_LOOKAHEAD, SweepSchedule
 from lhmc_cli.simulate.kernels.gauge.updates import MAX_BATCH_VECTORS
 
@@ -207,7 +207,8 @@ def _fill_tasks(
     lanes = (phase.lanes[entries] & ~is_repeat[:, None]).reshape(-1, LANES)
 
     places = noise.places[entries]
-    places[:, PACKS_BEFORE] += _chunk_offsets_in_task(noise, tasks)[noise.chunk_of_entry[entries]]
+    chunk_offsets = _chunk_offsets_in_task(noise, tasks)
+    places[:, PACKS_BEFORE_COLUMN] += chunk_offsets[noise.chunk_of_entry[entries]]
 
     return _PhaseSchedule(
         direction=phase.direction,

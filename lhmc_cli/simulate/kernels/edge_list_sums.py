@@ -93,9 +93,8 @@ def _measure_plane(
 ) -> None:
     """Add the sums over some blocks of a scalar field, or of one component of spins."""
     start, stop = blocks.start * BLOCK_SIZE, blocks.stop * BLOCK_SIZE
-    tile = field[
-        start:stop
-    ]  # Eight chains have only one tile, so ``start`` is a flat position too.
+    # Eight chains have only one tile, so ``start`` is a flat position too.
+    tile = field[start:stop]
     add_to_record(record, _SUM, field_sum(tile))
     if measurements.square:
         add_to_record(record, _SQUARE, power_sum(tile, 2))

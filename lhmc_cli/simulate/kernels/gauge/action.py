@@ -67,12 +67,14 @@ def measure_action(
             packs = consecutive_packs(torus, first, stop)
             n_planes = _store_plaquettes(torus, field, packs, scratch)
             for pack in range(packs.lower, packs.upper + 1):
+                # A narrow pack may lie in one half of this vector, but in the other half of its
+                # standard pack. A load that is shifted by half a vector then moves its values to
+                # their standard lanes, and the mask drops whatever else that load has read.
+                lane_in_vector = (pack - first) * width
                 standard_lane = pack % torus.packs_per_line * width % LANES
                 lanes = filled_lanes(torus, Packs(pack, pack)) << standard_lane
-                offset = (pack - first) * width - standard_lane
                 for plane in range(n_planes):
-                    action_sum = action_sum + keep_lanes(
-                        load(scratch, plane * LANES + offset), lanes
-                    )
+                    deficits = load(scratch, plane * LANES + lane_in_vector - standard_lane)
+                    action_sum = action_sum + keep_lanes(deficits, lanes)
         out[tile] = lane_sum(action_sum)
     barrier(worker)

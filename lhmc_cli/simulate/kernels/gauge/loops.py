@@ -121,7 +121,7 @@ def _widen(
     old: tuple[int, int],
     new: tuple[int, int],
 ) -> None:
-    """Go from the width R to R + 1. This ends with a barrier.
+    """Extend the sides of the Wilson loops from the width R to R + 1. This ends with a barrier.
 
     ``old`` and ``new`` are pairs of layers. The first holds the line from x to x + Rμ, and the
     second the temporal link at its far end.
@@ -164,7 +164,7 @@ def _raise_and_close(
     detours: tuple[int, int],
     out: np.ndarray,
 ) -> None:
-    """Go from the height T to T + 1, and sum those loops. This ends with a barrier.
+    """Extend the Wilson loops from the height T to T + 1, and sum them. This ends with a barrier.
 
     A *detour* goes from x to x + Rμ by way of the slice that is T earlier. Together with the
     straight line it makes an R × T loop. ``sides`` are the layers that ``_widen`` has filled, and
@@ -216,18 +216,19 @@ def sum_wilson_loops(
     out
         Entry [R − 1, T − 1, tile] receives the sum of the deficits of the R × T loops in a tile.
     """
-    sides, spare = (_layer(torus, 0), _layer(torus, 1)), (_layer(torus, 2), _layer(torus, 3))
+    sides = _layer(torus, 0), _layer(torus, 1)
+    free_layers = _layer(torus, 2), _layer(torus, 3)
     for vector in vectors_of_worker(torus, worker):  # these are the sides for R = 0
         packs = packs_of_vector(torus, vector)
         store_links(torus, scratch, packs, sides[0], scale(torus.identity, 1.0))
         store_links(torus, scratch, packs, sides[1], load_links(torus, field, packs, torus.d - 1))
     barrier(worker)
     for row in range(len(heights)):
-        _widen(worker, torus, field, mu, scratch, sides, spare)
-        sides, spare = spare, sides
+        _widen(worker, torus, field, mu, scratch, sides, free_layers)
+        sides, free_layers = free_layers, sides
         old_detours = sides[0]  # at the height 0, a detour is the straight line
         for column in range(heights[row]):
-            new_detours = spare[column % 2]
+            new_detours = free_layers[column % 2]
             detours = old_detours, new_detours
             _raise_and_close(worker, torus, field, scratch, sides, detours, out[row, column])
             old_detours = new_detours

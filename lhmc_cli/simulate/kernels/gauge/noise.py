@@ -25,7 +25,7 @@ from lhmc_cli.compiled.vectors import LANES, Word, load_unchecked
 from lhmc_cli.simulate.kernels.noise import fill_normals, fill_uniforms, seed_substream
 
 # The columns of ``NoisePlan.places``, and their number.
-PACKS_BEFORE, BLOCK_SIZE, FIRST_LANE, _PLACE_SIZE = range(4)
+PACKS_BEFORE_COLUMN, PACKS_IN_BLOCK_COLUMN, FIRST_LANE_COLUMN, _PLACE_COLUMNS = range(4)
 
 
 class NoisePlan(NamedTuple):
@@ -91,11 +91,12 @@ def draw_task_noise(noise: TaskNoise, sweep_seed: Word, task: int, normals_per_s
 @inline
 def _locate(noise: TaskNoise, entry: int, subgroup: int, components: int) -> tuple[int, int]:
     """Return the position of a pack's first number, and the distance from each to the next."""
-    packs_before = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + PACKS_BEFORE)
-    block_size = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + BLOCK_SIZE)
-    first_lane = load_unchecked(noise.plan.places, _PLACE_SIZE * entry + FIRST_LANE)
-    spins_before = (noise.spins_per_link * packs_before + subgroup * block_size) * LANES
-    return spins_before * components + first_lane, block_size * LANES
+    row_start = _PLACE_COLUMNS * entry
+    packs_before = load_unchecked(noise.plan.places, row_start + PACKS_BEFORE_COLUMN)
+    packs_in_block = load_unchecked(noise.plan.places, row_start + PACKS_IN_BLOCK_COLUMN)
+    first_lane = load_unchecked(noise.plan.places, row_start + FIRST_LANE_COLUMN)
+    spins_before = (noise.spins_per_link * packs_before + subgroup * packs_in_block) * LANES
+    return spins_before * components + first_lane, packs_in_block * LANES
 
 
 @inline

@@ -16,8 +16,7 @@ Each has a *slot*, which is eight lanes of a wide vector in scratch memory. Ther
 3. ``take_from_slot`` returns the new links of one vector.
 
 These three and ``reflect_link`` each have an implementation for the free field, one for U(1) and
-SU(2), one for SU(3), and one for any larger SU(N).
-The end of this module chooses between them.
+SU(2), one for SU(3), and one for any larger SU(N). The end of this module chooses between them.
 """
 
 from typing import NamedTuple
