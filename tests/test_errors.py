@@ -88,7 +88,7 @@ def test_a_long_pilot_run_says_how_long_it_may_take(monkeypatch):
     assert "pilot" not in call(command).err
     monkeypatch.setattr(pilots, "_answer_cache", {})
     monkeypatch.setattr(warm_up, "_LONG_STRETCH_SECONDS", 2e-4)
-    assert "the warm-up may take roughly 0.57 s more" in call(command).err
+    assert "at worst will take roughly 0.57 s more" in call(command).err
 
 
 @pytest.mark.parametrize(

@@ -133,15 +133,15 @@ def _estimated_seconds(run: Run, steps: int) -> float:
 
 
 def _note_long_pilot(run: Run, next_stretch: int) -> None:
-    """Tell the user how long a pilot run may yet take, if its next stretch has so many steps."""
+    """Tell the user the most that a pilot run may yet take, given the steps of its next stretch."""
     max_remaining_steps = stretch = next_stretch
     while not _is_last_stretch(run, stretch):
         stretch *= 2
         max_remaining_steps += stretch
     duration = feedback.format_duration(_estimated_seconds(run, max_remaining_steps))
     feedback.note(
-        f"{run}: the pilot run that sets the warm-up may take roughly {duration} more; "
-        "--start cold with a --discard of your own needs none"
+        f"{run}: the pilot run that sets the warm-up goes on until it settles, which at worst "
+        f"will take roughly {duration} more; --start cold with a --discard of your own needs none"
     )
     feedback.flush()
 
