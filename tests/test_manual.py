@@ -1,15 +1,27 @@
 """The manual's commands run, and its pages agree with the tools."""
 
 import importlib
+import io
 import re
 import runpy
 import shutil
+from contextlib import redirect_stderr
+from unittest.mock import patch
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from docs import python_reference
 from lhmc_cli.commands import TOOLS, vocabulary
-from tests.helpers.pages import BLOCK, CASE_STUDIES, PAGES, with_fresh_output
+from lhmc_cli.commands.terminal import Terminal
+from tests.helpers.pages import (
+    BLOCK,
+    CASE_STUDIES,
+    PAGES,
+    merge_similar_messages,
+    with_fresh_output,
+)
 from tests.helpers.tools import ROOT, run
 
 MAN_PAGES = sorted((ROOT / "man").glob("man?/*"))
@@ -52,6 +64,22 @@ def test_an_example_with_a_wrong_output_is_noticed():
     assert "0.8" in fresh and with_fresh_output(fresh.replace("0.8", "0.7")) == fresh
     with pytest.raises(AssertionError, match="mark this as console"):
         with_fresh_output("```sh\nlhmc-exact -m 1\n```")
+
+
+@given(st.lists(st.sampled_from(["short", "drifts", "stuck", "pause"]), max_size=14))
+def test_the_warnings_on_a_page_do_not_depend_on_the_speed_of_the_machine(events):
+    def printed_lines(has_pauses):
+        terminal = Terminal("lhmc-acf")
+        with redirect_stderr(io.StringIO()) as stderr, patch("threading.Timer"):
+            for column, event in enumerate(events):
+                if event != "pause":
+                    terminal.warn(f"x{column}: {event} after {100 + column} points")
+                elif has_pauses:
+                    terminal.flush()
+            terminal.flush(is_final=True)
+        return stderr.getvalue().splitlines()
+
+    assert merge_similar_messages(printed_lines(has_pauses=True)) == printed_lines(has_pauses=False)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=path_in_repository)

@@ -22,7 +22,7 @@ _BAR_DELAY_SECONDS = 0.4  # before a bar appears, so that quick work never impor
 _BAR_REFRESH_SECONDS = 0.1  # between two drawings of the bars
 _MAX_BARS = 2  # work that is nested more deeply than this gets no bar
 _MESSAGE_DELAY_SECONDS = 1.0  # the longest that a message waits for similar ones
-_MAX_SIMILAR_MESSAGES = 3  # more similar messages than this are merged into one
+MAX_SIMILAR_MESSAGES = 3  # more similar messages than this are merged into one
 _DEFAULT_WIDTH = 80  # the columns of a terminal that gives its width as 0
 _CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 
@@ -45,7 +45,7 @@ def _wrap_to_terminal(line: str) -> str:
     )
 
 
-def _without_subject_and_numbers(message: str) -> str:
+def similar_part(message: str) -> str:
     """Return the part of a message that similar messages share.
 
     The subject is what comes before the first colon, such as a file, a column or a run. It is also
@@ -55,6 +55,13 @@ def _without_subject_and_numbers(message: str) -> str:
     if statement:
         message = re.sub(rf"\b{re.escape(subject)}\b", "", statement)
     return re.sub(r"[-+.e\d]*\d", "", message)
+
+
+def merged_message(messages: list[str]) -> str:
+    """Return the first of some similar messages, with a count of the others if there are any."""
+    if len(messages) == 1:
+        return messages[0]
+    return f"{messages[0]} (and {len(messages) - 1} more like this)"
 
 
 class _ProgressCounter:
@@ -118,7 +125,7 @@ class Terminal(Listener):
             if message in self._received:
                 return
             self._received.add(message)
-            group = (kind, _without_subject_and_numbers(message))
+            group = (kind, similar_part(message))
             self._pending.setdefault(group, []).append(message)
             if self._flush_timer is None:
                 self._flush_timer = threading.Timer(_MESSAGE_DELAY_SECONDS, self.flush)
@@ -136,12 +143,11 @@ class Terminal(Listener):
             for group, messages in list(self._pending.items()):
                 kind, _ = group
                 reported_count = self._reported_counts[group]
-                if reported_count + len(messages) <= _MAX_SIMILAR_MESSAGES:
+                if reported_count + len(messages) <= MAX_SIMILAR_MESSAGES:
                     for message in messages:
                         self.print_message(kind, message)
                 elif is_final or not reported_count:
-                    more = f" (and {len(messages) - 1} more like this)" if len(messages) > 1 else ""
-                    self.print_message(kind, messages[0] + more)
+                    self.print_message(kind, merged_message(messages))
                 else:
                     continue
                 self._reported_counts[group] += len(self._pending.pop(group))

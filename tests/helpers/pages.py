@@ -28,6 +28,7 @@ import textwrap
 from contextlib import suppress
 from pathlib import Path
 
+from lhmc_cli.commands.terminal import MAX_SIMILAR_MESSAGES, merged_message, similar_part
 from tests.helpers.tools import ENV, ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -37,6 +38,7 @@ BLOCK = re.compile(r"^```(\w+)([ \w]*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # A command goes on to the next line after a pipe or a backslash.
 _COMMAND = re.compile(r"^\$ ((?:.*[|\\]\n)*.*)\n", re.MULTILINE)
 _MESSAGE = re.compile(r"(lhmc[-\w]*): (note|warning|error): ")
+_COUNT_OF_SIMILAR = re.compile(r" \(and (\d+) more like this\)$")
 _DEPENDS_ON_MACHINE = re.compile("compiling a kernel|take roughly|no FMA|cores are idle")
 _COLUMNS = 110
 _HANG_SECONDS = 1800  # A simulation of a case study takes minutes, and longer on a busy machine.
@@ -71,12 +73,33 @@ def _run_on_terminal(command):
         )
 
 
+def merge_similar_messages(lines):
+    """Return the lines of stderr as they would be if the tools had been infinitely fast.
+
+    A tool merges the similar messages that come within a second, so on a slow or busy machine it
+    may print several lines where it otherwise prints one.
+    """
+    groups = {}
+    for line in lines:
+        match = _COUNT_OF_SIMILAR.search(line)
+        first_message = line[: match.start()] if match else line
+        count = 1 + int(match[1]) if match else 1
+        prefix = _MESSAGE.match(line)[0]
+        group = prefix, similar_part(first_message.removeprefix(prefix))
+        groups.setdefault(group, []).extend([first_message] * count)
+    merged_lines = []
+    for messages in groups.values():
+        is_merged = len(messages) > MAX_SIMILAR_MESSAGES
+        merged_lines += [merged_message(messages)] if is_merged else messages
+    return merged_lines
+
+
 def _messages(command, stderr, with_notes):
     """Return the lines that a page shows of stderr, in the order of the tools in the pipeline."""
+    assert all(map(_MESSAGE.match, stderr.splitlines())), f"{command}\n{stderr}"
     messages = []
-    for line in stderr.splitlines():
+    for line in merge_similar_messages(stderr.splitlines()):
         match = _MESSAGE.match(line)
-        assert match, f"{command}\n{stderr}"
         if not _DEPENDS_ON_MACHINE.search(line) and (with_notes or match[2] != "note"):
             messages.append((command.find(match[1]), line))
     return [
