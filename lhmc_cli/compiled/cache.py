@@ -27,6 +27,7 @@ import numba
 from numba.extending import overload
 
 from lhmc_cli import feedback
+from lhmc_cli.compiled.inline_compiler import InlineCompiler
 
 _PACKAGE_ROOT = Path(__file__).parent.parent
 # Every file that holds compiled code. A change in any of them starts a new cache folder.
@@ -45,6 +46,7 @@ INLINE_OPTIONS = {
     "forceinline": True,
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
+    "pipeline_class": InlineCompiler,
 }
 # The decorator for an inline function. Only compiled code may call its result.
 inline: Any = numba.njit(nogil=True, **INLINE_OPTIONS)
