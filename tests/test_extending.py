@@ -151,6 +151,7 @@ def test_a_new_observable_is_measured_and_has_no_exact_route():
 
 
 @pytest.mark.usefixtures("extended_tools")
+@pytest.mark.long
 def test_a_new_move_runs_alone_or_after_the_sweeps():
     """Reflections alone would keep the energy of the cold start, so the move must do its part."""
     line = "lhmc-simulate -L 16 -m 1 --metropolis 1.5 -o phi2 --seed 1"

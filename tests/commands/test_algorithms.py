@@ -197,6 +197,7 @@ class TestSearches:
         np.testing.assert_allclose(modelled_correlation(series, 41), exact, atol=0.02)
         assert modelled_correlation(np.ones(50), 2).tolist() == [1, 0, 0]
 
+    @pytest.mark.long
     def test_the_best_spacing_is_near_the_optimum_of_the_exact_cost(self, said):
         keywords = {"gauge": "free", "d": 3, "L": 6, "zeta": 1, "scheme": "even-odd"}
         chosen = best_spacing(make_run(**keywords), "flow:2").every

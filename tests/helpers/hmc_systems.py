@@ -25,7 +25,10 @@ _KEYWORDS = {
     "free gauge": {"L": "3x4x2", "gauge": "free", "beta": 2},
 }
 SYSTEMS = {name: {"scheme": "hmc"} | keywords for name, keywords in _KEYWORDS.items()}
-for_each_system = pytest.mark.parametrize("name", SYSTEMS)
+for_each_system = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.long] if name == "su4" else []) for name in SYSTEMS],
+)
 
 
 def hot_field(run):

@@ -87,6 +87,7 @@ def test_a_matrix_is_a_heat_map(file_format):
     fails("lhmc-plot 0 --y Z", "pick from M, P")
 
 
+@pytest.mark.long
 def test_files_for_a_paper():
     """PNG, PDF and SVG files are written, with column names as plain text and never as TeX.
 

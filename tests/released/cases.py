@@ -61,9 +61,7 @@ QUICK = {
     "quartic-graph": f"{QUARTIC} --graph weighted.txt --start hot",
     "quartic-lanes": f"{QUARTIC} -L 4x4 --chains 9 --start hot",
     "quartic-clusters": f"{QUARTIC} -L 8x8 --clusters",
-    "quartic-wolff": f"{QUARTIC} -L 16x16 --wolff --start hot",
     "spins": f"{SPINS} --spins 2,3,4,9 -L 6x10,24x24 -s lex,even-odd --start hot",
-    "spins-schemes": f"{SPINS} --spins 3 -L 6x6 -s {ALL_SCHEMES} -z 1.5 --start hot",
     "spins-warm": f"{SPINS} --spins 3 -L 6x6 --source 0.1",
     "spins-graph": f"{SPINS} --spins 3 --graph weighted.txt --start hot",
     "spins-clusters": f"{SPINS} --spins 3 -L 8x8 --clusters --start hot",
@@ -98,6 +96,10 @@ QUICK = {
 }
 
 LONG = {
+    # These are small, but each compiles kernels that no quick test needs.
+    "quartic-wolff": f"{QUARTIC} -L 16x16 --wolff --start hot",
+    "spins-schemes": f"{SPINS} --spins 3 -L 6x6 -s {ALL_SCHEMES} -z 1.5 --start hot",
+    # The rest are large, or have long pilot runs.
     "free-lanes-long-line": "-m 0.5 -o mag -L 2097152,2097153 --boundary open --chains 8",
     "free-local-lex-packs": f"{FREE} -L 4x6,4x8,1024x2048,1024x2050 -s local-lex:2",
     "box-threads": f"{FREE} -L 254x256,256x256 --boundary open -s even-odd -j 2",

@@ -50,7 +50,7 @@ def test_clusters_are_the_components_of_like_signs(geometry):
 
 
 @pytest.mark.parametrize("clusters", [False, True])
-@pytest.mark.parametrize("scheme", ["lex", "random"])
+@pytest.mark.parametrize("scheme", ["lex", pytest.param("random", marks=pytest.mark.long)])
 def test_a_frustrated_triangle_with_a_source(scheme, clusters):
     """Three sites of φ⁴ theory with couplings of both signs have the means of a quadrature."""
     Q = np.array([[1, -1, 0.5], [-1, 2, -0.7], [0.5, -0.7, 1]])
@@ -79,6 +79,7 @@ def test_a_gaussian_field_with_a_mean(options):
         assert abs(result.A - integrated(run, name)) < 4.5 * result.A_err, name
 
 
+@pytest.mark.long
 def test_a_source_moves_with_the_origin_under_random_lex():
     """An uneven source gives the mean Q⁻¹h, although each sweep starts from a random origin."""
     h = np.arange(16.0) % 3

@@ -251,13 +251,10 @@ def test_the_exact_plaquette_in_two_dimensions(group, beta, exact):
         assert mean_agrees(estimate(plaquette), value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("group", "beta", "exact"),
-    [
-        ("su4", 16, 0.54968485),
-        pytest.param("su6", 36, 0.52516414, marks=pytest.mark.long),
-        pytest.param("su8", 64, 0.51549499, marks=pytest.mark.long),
-    ],
+    [("su4", 16, 0.54968485), ("su6", 36, 0.52516414), ("su8", 64, 0.51549499)],
 )
 @pytest.mark.parametrize("update", [{"zeta": "2/1.3"}, {"scheme": "hmc"}], ids=str)
 def test_the_exact_plaquette_of_a_large_group(group, beta, exact, update):

@@ -33,7 +33,15 @@ def test_means_agree_with_the_transfer_matrix(row, clusters):
 
 
 @pytest.mark.parametrize(
-    "scheme", ["even-odd", "random", "random-lex", "local-lex:2", "symmetric", "colour"]
+    "scheme",
+    [
+        "even-odd",
+        "random",
+        pytest.param("random-lex", marks=pytest.mark.long),
+        "local-lex:2",
+        "symmetric",
+        "colour",
+    ],
 )
 def test_every_scheme_with_interleaving(scheme):
     """Every scheme gives the transfer matrix's means when sweeps at ζ_c and ζ = 1 alternate."""

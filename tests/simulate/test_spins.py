@@ -214,6 +214,7 @@ def test_nearly_all_is_accepted_even_after_a_hot_start(N, beta):
     assert simulate(run, "accept", n=200, seed=1, start="hot", discard=20)["accept"].mean() > 0.99
 
 
+@pytest.mark.long
 def test_observables_against_the_saved_field():
     """The observables after 3000 reflections equal those that NumPy finds in the saved field."""
     names = "mag,abs-mag,stag2,site:5,corr:1/2,mode:1/0,slice:1,energy"

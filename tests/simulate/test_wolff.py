@@ -19,7 +19,7 @@ from tests.helpers.tools import call, refuses
         ({"spins": 3, "beta": 1.2}, 2),
         ({"spins": 2, "beta": 0.6, "source": 0.15}, 2),
         ({"spins": 5, "beta": 0}, 2),
-        ({"m2": -0.9, "lam": 0.5, "source": 0.03}, 1.5),
+        pytest.param({"m2": -0.9, "lam": 0.5, "source": 0.03}, 1.5, marks=pytest.mark.long),
         ({"m": 0.3}, 1),
     ],
 )

@@ -32,7 +32,9 @@ def two_steps(run, names):
 
 
 @pytest.mark.parametrize("scheme", LINK_SCHEMES)
-@pytest.mark.parametrize("group", ["free", "u1", "su2", "su3", "su4"])
+@pytest.mark.parametrize(
+    "group", ["free", "u1", "su2", "su3", pytest.param("su4", marks=pytest.mark.long)]
+)
 def test_narrow_packs_give_the_bits_of_the_standard_layout(group, scheme, monkeypatch):
     """The field, the rejections and the action are the same to the bit, with either width."""
     for L in ["3x3", "200x11", "4x20x20", "9x10x11", "12x12x12x4", "10x10x10x10"]:

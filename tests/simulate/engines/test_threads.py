@@ -27,8 +27,12 @@ def hot_job(run, names, n):
 
 @pytest.mark.parametrize(
     ("scheme", "L"),
-    [("lex", L) for L in ("131x1291", "5x40001", "37x59x83", "7x11x45x53", "4096x8x8")]
-    + [("even-odd", L) for L in ("134x1290", "2000x90", "38x58x82", "6x10x46x62")],
+    [("lex", L) for L in ("131x1291", "5x40001", "37x59x83", "4096x8x8")]
+    + [("even-odd", L) for L in ("134x1290", "2000x90", "38x58x82")]
+    + [
+        pytest.param("lex", "7x11x45x53", marks=pytest.mark.long),
+        pytest.param("even-odd", "6x10x46x62", marks=pytest.mark.long),
+    ],
 )
 def test_threads_give_the_field_of_the_plain_sweep(scheme, L, monkeypatch):
     """The kernel for threads gives exactly the field and generators of the plain kernel.
@@ -140,6 +144,7 @@ def test_bands_give_the_same_bits_when_threads_are_late(L, threads_used):
     assert len(bands.noise) == len(bands.cuts) - 1 == threads_used
 
 
+@pytest.mark.long
 def test_idle_cores_are_pointed_out(monkeypatch):
     """A long run notes its idle cores under random-lex, which threads cannot share, but not lex."""
     monkeypatch.setattr("lhmc_cli.simulate.schedule.available_cores", lambda: 4)
@@ -199,7 +204,9 @@ def test_threads_give_the_same_bits_on_a_list_of_edges(theory, cases, monkeypatc
     [
         {"L": "302x290", "m2": -0.5, "lam": 0.6},
         {"L": "70002", "m2": -0.5, "lam": 0.6},
-        {"L": "42x40x44", "spins": 3, "beta": 1.2, "zeta": "2/1"},
+        pytest.param(
+            {"L": "42x40x44", "spins": 3, "beta": 1.2, "zeta": "2/1"}, marks=pytest.mark.long
+        ),
     ],
     ids=str,
 )

@@ -103,6 +103,7 @@ def noise():
     return out
 
 
+@pytest.mark.long
 def test_moments(noise):
     """The first six moments are those of a unit Gaussian."""
     for k in range(1, 7):
