@@ -4,6 +4,7 @@ typer writes the scripts, but by itself would set up only the executable that wa
 """
 
 import os
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -32,6 +33,16 @@ def _current_shell() -> str:
     return shell
 
 
+def _answer_the_first_tab(script: Path, executable: str) -> None:
+    """Make an installed script for zsh complete the word for which it was loaded.
+
+    zsh runs the script at the first Tab after that executable's name. typer's script only sets up
+    the completion for later, so that first Tab would do nothing.
+    """
+    with script.open("a") as file:
+        file.write(f"\n_normal  # complete the current word, now that {executable} is set up\n")
+
+
 def _install(context: Any, option: Any, is_given: bool) -> None:
     """Install the completion of every executable for the user's shell, and exit."""
     if is_given and not context.resilient_parsing:
@@ -40,6 +51,9 @@ def _install(context: Any, option: Any, is_given: bool) -> None:
         shell = _current_shell()
         try:
             paths = [install(shell=shell, prog_name=name)[1] for name in _EXECUTABLES]
+            if shell == "zsh":
+                for name, path in zip(_EXECUTABLES, paths, strict=True):
+                    _answer_the_first_tab(path, name)
         except OSError as error:
             raise LhmcError(f"cannot write {error.filename}: {error.strerror}") from None
         typer.echo(

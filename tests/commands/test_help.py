@@ -1,7 +1,10 @@
 """Each tool's --help lists what the tool can use, and the shell completes those names."""
 
 import os
+import pty
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,7 +13,7 @@ from lhmc_cli.analysis.fits.models import NAMED_MODELS
 from lhmc_cli.commands import TOOLS, vocabulary
 from lhmc_cli.model import schemes, tunings
 from lhmc_cli.model.diagonals import LINK_SCHEMES
-from tests.helpers.tools import call, fails, run
+from tests.helpers.tools import ENV, HANG_SECONDS, call, fails, run
 
 EXECUTABLES = ["lhmc", *(f"lhmc-{tool}" for tool in TOOLS)]
 # An argument that suits each name which takes one, on a lattice of d = 3.
@@ -101,6 +104,22 @@ def test_one_installation_completes_all_the_tools():
         *registered, reply = run(f"{load}; {ask}", **home).out.splitlines()
         assert sorted(line.split()[-1] for line in registered) == sorted(EXECUTABLES)
         assert reply == "scaling"
+
+
+@pytest.mark.skipif(not shutil.which("zsh"), reason="zsh is not installed")
+def test_zsh_completes_at_the_first_tab():
+    """A line with one Tab is typed into zsh, which then runs the completed command."""
+    home = os.getcwd()
+    run("zsh -c 'lhmc --install-completion; true'", HOME=home)
+    keyboard, terminal = pty.openpty()
+    env = ENV | {"HOME": home, "ZDOTDIR": home, "TERM": "xterm"}
+    streams = {"stdin": terminal, "stdout": terminal, "stderr": terminal}
+    with subprocess.Popen(["zsh", "-i"], env=env, start_new_session=True, **streams) as zsh:
+        os.write(keyboard, b"lhmc-exact -m 1 --out A.csv -s ev\t; exit\n")
+        zsh.wait(HANG_SECONDS)
+    os.close(keyboard)
+    os.close(terminal)
+    assert "even-odd" in Path("A.csv").read_text()
 
 
 def test_lhmc_acf_takes_its_columns_after_o_too():
