@@ -12,8 +12,11 @@ Every method works on arrays of links, with any leading axes.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
+
+_COFACTOR_BATCH = 2**11  # matrices whose minors are held at a time, which bounds the memory
 
 
 def dagger(matrices: np.ndarray) -> np.ndarray:
@@ -115,6 +118,40 @@ def _unit_vectors(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
+def _last_row_cofactors(rows: np.ndarray) -> np.ndarray:
+    """Return the cofactors of the last row of N × N matrices, from their other rows.
+
+    ``rows`` has the shape (matrices, N − 1, N), and the result has the shape (matrices, N).
+
+    Sweeps amplify a change in the last bit of a link until the chain is another one. So for a seed
+    to keep its series, the rounding here must be the same everywhere. That rules out
+    ``np.linalg.det``, which rounds differently on each kind of processor. Laplace's expansion is
+    used instead, at a cost of N 2ᴺ⁻¹ products. It works on contiguous copies, because NumPy 1.26
+    rounds a complex product of strided arrays in a way that depends on their addresses.
+    """
+    N = rows.shape[-1]
+    entries = np.moveaxis(rows, 0, -1).copy()
+
+    # For each choice of k columns, this holds their determinant within the first k rows.
+    minors: dict[tuple[int, ...], np.ndarray] = {
+        (column,): entries[0, column] for column in range(N)
+    }
+    for row in range(1, N - 1):
+        smaller_minors, minors = minors, {}
+        for columns in combinations(range(N), row + 1):
+            minors[columns] = np.zeros(len(rows), complex)
+            for place, column in enumerate(columns):
+                other_columns = columns[:place] + columns[place + 1 :]
+                term = smaller_minors[other_columns] * entries[row, column]
+                minors[columns] += -term if (row + place) % 2 else term
+
+    cofactors = np.empty((len(rows), N), complex)
+    for column in range(N):
+        minor = minors[tuple(other for other in range(N) if other != column)]
+        cofactors[:, column] = -minor if (N - 1 + column) % 2 else minor
+    return cofactors
+
+
 class RealNumbers(GaugeGroup):
     """The real numbers under addition, which are the limit of U(1) at weak coupling.
 
@@ -178,7 +215,7 @@ class SpecialUnitary(GaugeGroup):
 
     def project(self, numbers: np.ndarray) -> np.ndarray:
         """Make all rows but the last orthonormal, by Gram and Schmidt. They fix the last."""
-        # The copy makes each row contiguous, for the reason that _with_third_row gives.
+        # The copy makes each row contiguous, for the reason that _last_row_cofactors gives.
         given_rows = np.moveaxis(self.unpack(numbers), -2, 0)[:-1].copy()
         rows: list[np.ndarray] = []
         for row in given_rows:
@@ -189,13 +226,14 @@ class SpecialUnitary(GaugeGroup):
 
     def with_last_row(self, rows: np.ndarray) -> np.ndarray:
         """Complete N − 1 orthonormal rows to a matrix, with the conjugates of their cofactors."""
-        if self.N == 3:
-            return _with_third_row(rows)
-        cofactors = [
-            (-1) ** (self.N - 1 + column) * np.linalg.det(np.delete(rows, column, -1))
-            for column in range(self.N)
-        ]
-        return np.concatenate([rows, np.stack(cofactors, -1).conj()[..., None, :]], axis=-2)
+        N = self.N
+        matrices = np.empty((*rows.shape[:-2], N, N), complex)
+        matrices[..., :-1, :] = rows
+        stack = matrices.reshape(-1, N, N)
+        for first in range(0, len(stack), _COFACTOR_BATCH):
+            batch = stack[first : first + _COFACTOR_BATCH]
+            batch[:, -1] = _last_row_cofactors(batch[:, :-1]).conj()
+        return matrices
 
 
 class UnitQuaternions(SpecialUnitary):
@@ -213,19 +251,6 @@ class UnitQuaternions(SpecialUnitary):
 
     def project(self, numbers: np.ndarray) -> np.ndarray:
         return _unit_vectors(numbers)
-
-
-def _with_third_row(rows: np.ndarray) -> np.ndarray:
-    """Return SU(3) matrices, from their first two rows.
-
-    This is np.cross on contiguous copies. NumPy 1.26 rounds a complex product of strided arrays in
-    a way that depends on their addresses, and the sweeps would amplify that to another series.
-    """
-    first, second = (rows[..., row, :] for row in range(2))
-    ahead, behind = [1, 2, 0], [2, 0, 1]
-    forward = first.take(ahead, -1) * second.take(behind, -1)
-    third = (forward - first.take(behind, -1) * second.take(ahead, -1)).conj()
-    return np.concatenate([rows[..., :2, :], third[..., None, :]], axis=-2)
 
 
 GROUPS: dict[str, GaugeGroup] = {}

@@ -1,5 +1,9 @@
 """These tests check the algebra of each registered compact gauge group, and of SU(5)."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -40,6 +44,40 @@ def test_the_exponential_and_the_forms_of_a_link(group):
     np.testing.assert_allclose(group.unpack(group.pack(links)), links, atol=1e-14)
     identity = group.to_matrices(group.unpack(np.array(group.packed_identity)))
     np.testing.assert_array_equal(identity, np.eye(group.N))
+
+
+@pytest.mark.parametrize("N", range(2, 9))
+@pytest.mark.parametrize("leading_shape", [(), (0,), (3, 1500)])
+def test_the_last_row_holds_the_conjugate_cofactors(N, leading_shape):
+    """The last row agrees with LAPACK's determinants, for no link, one link and many batches."""
+    numbers = np.random.default_rng(N).standard_normal((*leading_shape, N - 1, 2 * N))
+    rows = numbers.view(complex) / N**0.5
+    matrices = SpecialUnitary(f"su{N}", N=N).with_last_row(rows)
+    np.testing.assert_array_equal(matrices[..., :-1, :], rows)
+    for column in range(N):
+        cofactor = (-1) ** (N - 1 + column) * np.linalg.det(np.delete(rows, column, -1))
+        np.testing.assert_allclose(matrices[..., -1, column], cofactor.conj(), atol=1e-12)
+
+
+PRINT_HASHES_OF_PROJECTED_NOISE = """
+import hashlib
+import numpy as np
+from lhmc_cli.model.groups import GROUPS
+for name, group in GROUPS.items():
+    numbers = np.random.default_rng(1).standard_normal((200, group.packed_size))
+    print(name, hashlib.sha256(group.project(numbers).tobytes()).hexdigest())
+"""
+
+
+def test_the_projection_has_the_same_bits_with_the_blas_of_an_older_processor():
+    """Sweeps amplify the last bit of a hot start, so it must not depend on OpenBLAS's kernels."""
+    command = [sys.executable, "-c", PRINT_HASHES_OF_PROJECTED_NOISE]
+    native, older = (
+        subprocess.check_output(command, env=os.environ | settings, text=True).splitlines()
+        for settings in ({}, {"OPENBLAS_CORETYPE": "Nehalem"})
+    )
+    assert len(native) >= 9
+    assert native == older
 
 
 def test_every_pair_of_rows_is_a_subgroup():

@@ -16,7 +16,7 @@ from lhmc_cli import measure, smear
 from lhmc_cli.analysis import estimate
 from lhmc_cli.model import make_run
 from lhmc_cli.model.diagonals import LINK_SCHEMES
-from lhmc_cli.model.groups import SU3
+from lhmc_cli.model.groups import GROUPS
 from lhmc_cli.model.observables.base import terms_of
 from lhmc_cli.simulate import simulate
 from lhmc_cli.simulate.engines.gauge import GaugeEngine
@@ -374,12 +374,13 @@ def test_options_that_a_gauge_field_cannot_take_are_refused(options, words):
     refuses(f"lhmc-simulate --gauge su2 --beta 2 -d 3 -L 4 {options}", words)
 
 
-def test_a_hot_start_has_the_same_bits_wherever_its_arrays_lie():
-    """The projection onto SU(3) does not depend on the memory addresses of its arrays."""
-    numbers = np.random.default_rng(1).standard_normal((24, 4, 18))
+@pytest.mark.parametrize("group", [GROUPS["su3"], GROUPS["su4"]], ids=lambda group: group.name)
+def test_a_hot_start_has_the_same_bits_wherever_its_arrays_lie(group):
+    """The projection onto SU(N) does not depend on the memory addresses of its arrays."""
+    numbers = np.random.default_rng(1).standard_normal((24, 4, group.packed_size))
     results = set()
     padding = []
     for size in np.random.default_rng(2).integers(10, 2000, 300):
         padding = [np.empty(size), *padding[:20]]  # this moves the next arrays about in memory
-        results.add(SU3.project(numbers.copy()).tobytes())
+        results.add(group.project(numbers.copy()).tobytes())
     assert len(results) == 1
