@@ -32,9 +32,9 @@ TUNINGS = {
     "c-stag": "The zeta at which A of stag is 0.",
     "exp": "The zeta at which the slowest mode decays fastest, as in linear solvers.",
     "best": "The zeta at which A of the observable is least, found by a search.",
-    "auto": "The default. It is c for a scalar field, but less deep in the ordered phase of "
-    "phi^4, where c would freeze the energy. For spins and gauge fields it is some sweeps at 2 and "
-    "then one at 1.",
+    "auto": "The default. It is c for a scalar field. Deep in the ordered phase of phi^4 it is "
+    "smaller, because c would freeze the energy. For spins and gauge fields it is some sweeps at 2 "
+    "and then one at 1.",
 }
 
 LIST_SYNTAX = {

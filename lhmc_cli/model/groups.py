@@ -123,11 +123,13 @@ def _last_row_cofactors(rows: np.ndarray) -> np.ndarray:
 
     ``rows`` has the shape (matrices, N − 1, N), and the result has the shape (matrices, N).
 
-    Sweeps amplify a change in the last bit of a link until the chain is another one. So for a seed
-    to keep its series, the rounding here must be the same everywhere. That rules out
-    ``np.linalg.det``, which rounds differently on each kind of processor. Laplace's expansion is
-    used instead, at a cost of N 2ᴺ⁻¹ products. It works on contiguous copies, because NumPy 1.26
-    rounds a complex product of strided arrays in a way that depends on their addresses.
+    A hot start calls this function, and a few sweeps amplify a change in the last bit of a link
+    into a quite different series. So a seed keeps its series only if the rounding here is the same
+    on every machine. That rules out ``np.linalg.det``, which rounds differently on each kind of
+    processor. Laplace's expansion is used instead, which takes about N × 2^(N − 1) products.
+
+    It works on contiguous copies, because NumPy 1.26 rounds a complex product of strided arrays in
+    a way that depends on their addresses.
     """
     N = rows.shape[-1]
     entries = np.moveaxis(rows, 0, -1).copy()

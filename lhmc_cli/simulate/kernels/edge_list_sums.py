@@ -93,7 +93,8 @@ def _measure_plane(
 ) -> None:
     """Add the sums over some blocks of a scalar field, or of one component of spins."""
     start, stop = blocks.start * BLOCK_SIZE, blocks.stop * BLOCK_SIZE
-    # Eight chains have only one tile, so ``start`` is a flat position too.
+    # ``start`` counts sites, and is also used below to count numbers. For one chain these are the
+    # same. Eight chains have eight numbers at each site, but only one tile, so ``start`` is then 0.
     tile = field[start:stop]
     add_to_record(record, _SUM, field_sum(tile))
     if measurements.square:
